@@ -1,0 +1,1 @@
+//! What the guard's programs and their loader share.

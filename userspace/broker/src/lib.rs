@@ -1,0 +1,1 @@
+//! The varlink service that lends transient ranges and mounts.

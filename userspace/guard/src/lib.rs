@@ -1,0 +1,1 @@
+//! Loads, pins and configures the eBPF guard.

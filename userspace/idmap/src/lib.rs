@@ -1,0 +1,1 @@
+//! Ids, ranges, maps and their text forms.

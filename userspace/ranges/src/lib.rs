@@ -1,0 +1,1 @@
+//! The host's subuid files, accounts and range store.

@@ -1,0 +1,1 @@
+//! Starts a command or a container in a new user namespace.

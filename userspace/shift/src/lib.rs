@@ -1,0 +1,1 @@
+//! Re-owns a directory tree from one id map to another.
