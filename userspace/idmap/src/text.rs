@@ -1,0 +1,75 @@
+//! Text as people's editors save it.
+
+use std::borrow::Cow;
+
+pub(crate) const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. What cannot be decoded becomes
+/// U+FFFD, which is harmless in a comment and is part of no keyword or number.
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    match decode_utf16(bytes) {
+        Some(text) => Cow::Owned(text),
+        None => String::from_utf8_lossy(bytes.strip_prefix(UTF8_BOM).unwrap_or(bytes)),
+    }
+}
+
+/// The text of `bytes` if they are UTF-16. Without a byte-order mark, two ASCII characters at the
+/// start give it away.
+pub(crate) fn decode_utf16(bytes: &[u8]) -> Option<String> {
+    let (body, unit): (_, fn([u8; 2]) -> u16) = match bytes {
+        [0xff, 0xfe, body @ ..] => (body, u16::from_le_bytes),
+        [0xfe, 0xff, body @ ..] => (body, u16::from_be_bytes),
+        [1..=127, 0, 1..=127, 0, ..] => (bytes, u16::from_le_bytes),
+        [0, 1..=127, 0, 1..=127, ..] => (bytes, u16::from_be_bytes),
+        _ => return None,
+    };
+    let (pairs, odd_byte) = body.as_chunks();
+    let characters = char::decode_utf16(pairs.iter().copied().map(unit))
+        .map(|character| character.unwrap_or(char::REPLACEMENT_CHARACTER))
+        .chain(odd_byte.iter().map(|_| char::REPLACEMENT_CHARACTER));
+    Some(characters.collect())
+}
+
+/// The lines that say something, numbered from 1, without `#` comments and surrounding space.
+/// A line ends in LF, CRLF or CR.
+pub fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    let lines = text.lines().flat_map(|line| line.split('\r'));
+    (1..).zip(lines).filter_map(|(number, line)| {
+        let content = line.split_once('#').map_or(line, |(content, _)| content);
+        let content = content.trim_matches(is_blank);
+        (!content.is_empty()).then_some((number, content))
+    })
+}
+
+/// Space, or one of the invisible marks that pasting and joining files leave behind.
+pub(crate) fn is_blank(character: char) -> bool {
+    character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{1a}')
+}
+
+/// Digits and nothing else.
+pub(crate) fn decimal(text: &str) -> Option<u64> {
+    text.parse().ok().filter(|_| !text.starts_with('+'))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_encoding_gives_the_same_text() {
+        let wide = |text: &str, unit: fn(u16) -> [u8; 2]| -> Vec<u8> {
+            text.encode_utf16().flat_map(unit).collect()
+        };
+        for text in ["uid 1 1 # é", "\u{feff}uid 1 1 # é"] {
+            assert_eq!(decode(text.as_bytes()), "uid 1 1 # é");
+            assert_eq!(decode(&wide(text, u16::to_le_bytes)), "uid 1 1 # é");
+            assert_eq!(decode(&wide(text, u16::to_be_bytes)), "uid 1 1 # é");
+        }
+    }
+
+    #[test]
+    fn lines_keep_their_numbers_whatever_ends_them() {
+        let found: Vec<_> = lines("# a\r\n\r\n b \rc # d\n\u{feff}e").collect();
+        assert_eq!(found, [(3, "b"), (4, "c"), (5, "e")]);
+    }
+}
