@@ -1,1 +1,15 @@
 //! The system calls behind isons.
+//!
+//! All of the host side's `unsafe` is here, behind interfaces that take and return descriptors.
+//! This crate holds no policy: it reports what the kernel says and does what it is told.
+
+mod bindings;
+mod error;
+mod visitor;
+
+pub mod clone;
+pub mod mount;
+pub mod ns;
+pub mod scan;
+
+pub use error::{Call, Error, Result};

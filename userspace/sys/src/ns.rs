@@ -1,0 +1,227 @@
+//! Descriptors of namespaces.
+
+use std::fs;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::path::Path;
+use std::sync::OnceLock;
+
+use isons_idmap::{Extent, IdKind, IdMap, Maps};
+use nix::NixPath;
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, OFlag, open};
+use nix::sched::CloneFlags;
+use nix::sys::stat::{Mode, fstat};
+use nix::unistd::{Pid, Uid};
+
+use crate::error::new_fd;
+use crate::visitor::Visitor;
+use crate::{Call, Error, Result};
+
+/// One line of `uid_map` or `gid_map`, as the kernel printed it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MapLine {
+    pub inside: u32,
+    /// In the reader's ids, or [`MapLine::NO_ID`].
+    pub outside: u32,
+    pub count: u32,
+}
+
+impl MapLine {
+    /// The outside id of a line whose ids the reader cannot name.
+    pub const NO_ID: u32 = u32::MAX;
+
+    fn parse(line: &str) -> Option<Self> {
+        let mut numbers = line.split_ascii_whitespace().map(|word| word.parse().ok());
+        Some(Self {
+            inside: numbers.next()??,
+            outside: numbers.next()??,
+            count: numbers.next()??,
+        })
+    }
+}
+
+/// Both maps of a user namespace. A map that has not been written is empty.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RawMaps {
+    pub uid: Vec<MapLine>,
+    pub gid: Vec<MapLine>,
+}
+
+impl RawMaps {
+    /// Reads them from a process's directory in /proc.
+    pub fn read(proc_dir: &Path) -> Result<Self> {
+        let read = |name| {
+            let path = proc_dir.join(name);
+            let action = format_args!("read {}", path.display());
+            let text = fs::read_to_string(&path).to(action)?;
+            let lines: Option<_> = text.lines().map(MapLine::parse).collect();
+            lines.ok_or(Errno::EBADMSG).to(action)
+        };
+        Ok(Self {
+            uid: read("uid_map")?,
+            gid: read("gid_map")?,
+        })
+    }
+
+    /// The lines that map ids of the reader's.
+    pub fn named(&self) -> Maps {
+        fn named<K: IdKind>(lines: &[MapLine]) -> IdMap<K> {
+            let extent = |line: &MapLine| Extent::new(line.inside, line.outside, line.count).ok();
+            IdMap::new(lines.iter().filter_map(extent)).unwrap_or_default()
+        }
+        Maps {
+            uid: named(&self.uid),
+            gid: named(&self.gid),
+        }
+    }
+}
+
+/// An open user namespace. It stays alive for as long as this does.
+#[derive(Debug)]
+pub struct UserNs {
+    fd: OwnedFd,
+    inode: u64,
+}
+
+impl UserNs {
+    pub fn current() -> Result<Self> {
+        Self::open("/proc/self/ns/user".as_ref())
+    }
+
+    pub fn of_process(pid: Pid) -> Result<Self> {
+        Self::open(format!("/proc/{pid}/ns/user").as_ref())
+    }
+
+    /// Opens a link in /proc/PID/ns, or a bind mount of one.
+    pub fn open(path: &Path) -> Result<Self> {
+        let fd = open_namespace(path).to(format_args!("open {path:?}"))?;
+        Self::from_fd(fd)
+    }
+
+    /// Accepts any descriptor, even a client's: EINVAL unless it is a user namespace.
+    pub fn from_fd(fd: OwnedFd) -> Result<Self> {
+        let action = "use the descriptor as a user namespace";
+        if kind(fd.as_fd()).to(action)? != CloneFlags::CLONE_NEWUSER {
+            return Err(Error::new(action, Errno::EINVAL));
+        }
+        let inode = fstat(&fd).to(action)?.st_ino;
+        Ok(Self { fd, inode })
+    }
+
+    /// The user namespace that owns a namespace of another kind, if the caller may see it.
+    pub(crate) fn owning(namespace: BorrowedFd<'_>) -> Result<Option<Self>> {
+        // SAFETY: the request takes no argument and returns a new descriptor.
+        match unsafe { new_fd(libc::ioctl(namespace.as_raw_fd(), libc::NS_GET_USERNS).into()) } {
+            Err(Errno::EPERM) => Ok(None),
+            fd => Self::from_fd(fd.to("open the parent namespace")?).map(Some),
+        }
+    }
+
+    /// The number in `user:[4026531837]`. The kernel reuses it once the namespace is gone.
+    pub fn inode(&self) -> u64 {
+        self.inode
+    }
+
+    /// `None` for the caller's own namespace, and for any that is not below it.
+    pub fn parent(&self) -> Result<Option<Self>> {
+        Self::owning(self.fd.as_fd())
+    }
+
+    /// The owner, in the caller's ids.
+    pub fn owner(&self) -> Result<Uid> {
+        let mut uid: libc::uid_t = 0;
+        // SAFETY: the request stores one uid_t.
+        let done = unsafe { libc::ioctl(self.fd.as_raw_fd(), libc::NS_GET_OWNER_UID, &mut uid) };
+        Errno::result(done).to("read the namespace's owner")?;
+        Ok(Uid::from_raw(uid))
+    }
+
+    /// The maps, in the caller's ids. No process needs to be in the namespace.
+    pub fn maps(&self) -> Result<RawMaps> {
+        self.with_proc_dir(RawMaps::read)?
+    }
+
+    /// Calls `f` with the /proc directory of a process in this namespace, so that it can read or
+    /// write `uid_map`, `gid_map` and `setgroups`. The process is a short-lived child, which only
+    /// root and the namespace's owner can start.
+    pub fn with_proc_dir<T>(&self, f: impl FnOnce(&Path) -> T) -> Result<T> {
+        match Visitor::join(self.fd.as_fd(), CloneFlags::CLONE_NEWUSER) {
+            Ok(visitor) => Ok(f(&visitor.proc_dir())),
+            Err(_) if Self::current()?.inode == self.inode => Ok(f("/proc/self".as_ref())),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub fn try_clone(&self) -> Result<Self> {
+        Ok(Self {
+            fd: self.fd.try_clone().to("duplicate a descriptor")?,
+            inode: self.inode,
+        })
+    }
+}
+
+impl AsFd for UserNs {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+impl From<UserNs> for OwnedFd {
+    fn from(namespace: UserNs) -> Self {
+        namespace.fd
+    }
+}
+
+/// The `CLONE_NEW*` flag of the namespace behind `fd`, or EINVAL for any other file.
+pub fn kind(fd: BorrowedFd<'_>) -> nix::Result<CloneFlags> {
+    // To a device, the same request number could mean anything.
+    require_nsfs(fd)?;
+    // SAFETY: the request takes no argument.
+    Errno::result(unsafe { libc::ioctl(fd.as_raw_fd(), libc::NS_GET_NSTYPE) })
+        .map(CloneFlags::from_bits_retain)
+}
+
+/// Opens a namespace by a path that someone else may have pointed at a FIFO or a device.
+pub(crate) fn open_namespace(path: &Path) -> nix::Result<OwnedFd> {
+    let handle = open(path, OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty())?;
+    require_nsfs(handle.as_fd())?;
+    let link = format!("/proc/thread-self/fd/{}", handle.as_raw_fd());
+    open(
+        link.as_str(),
+        OFlag::O_RDONLY | OFlag::O_CLOEXEC,
+        Mode::empty(),
+    )
+}
+
+/// Compares devices, where `statfs` would wait for a FUSE server that may never answer.
+fn require_nsfs(fd: BorrowedFd<'_>) -> nix::Result<()> {
+    identify(fd, "".as_ref())?.map(drop).ok_or(Errno::EINVAL)
+}
+
+/// The inode of the namespace at `path` under `dir`, or `None` for any other file.
+pub(crate) fn identify(dir: BorrowedFd<'_>, path: &Path) -> nix::Result<Option<u64>> {
+    static NSFS: OnceLock<(u32, u32)> = OnceLock::new();
+    let nsfs = match NSFS.get() {
+        Some(device) => device,
+        None => {
+            let (device, _) = cached_stat(AT_FDCWD, "/proc/self/ns/user".as_ref())?;
+            NSFS.get_or_init(|| device)
+        }
+    };
+    let (device, inode) = cached_stat(dir, path)?;
+    Ok((device == *nsfs).then_some(inode))
+}
+
+fn cached_stat(dir: BorrowedFd<'_>, path: &Path) -> nix::Result<((u32, u32), u64)> {
+    let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
+    let mut stat = MaybeUninit::<libc::statx>::zeroed();
+    // SAFETY: the path is a C string, and `stat` has room for the result.
+    Errno::result(path.with_nix_path(|path| unsafe {
+        let (dir, path) = (dir.as_raw_fd(), path.as_ptr());
+        libc::statx(dir, path, flags, libc::STATX_INO, stat.as_mut_ptr())
+    })?)?;
+    // SAFETY: every bit pattern is a valid `statx`.
+    let stat = unsafe { stat.assume_init() };
+    Ok(((stat.stx_dev_major, stat.stx_dev_minor), stat.stx_ino))
+}
