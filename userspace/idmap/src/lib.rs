@@ -15,13 +15,21 @@
 
 #![forbid(unsafe_code)]
 
+pub mod accounts;
+pub mod fakeroot;
 mod id;
+pub mod lxd;
 mod map;
+pub mod pool;
 mod printable;
 mod range;
+pub mod raw;
+mod set;
+pub mod subid;
 pub mod text;
 
 pub use id::{Gids, Id, IdKind, Inside, Kind, Outside, Side, Uids};
 pub use map::{Extent, GidMap, IdMap, MAX_EXTENTS, MAX_MAP_BYTES, MapError, Maps, UidMap};
 pub use printable::Printable;
 pub use range::{BLOCK, IdRange, RangeError};
+pub use set::IdSet;

@@ -25,6 +25,8 @@ pub enum MapError {
     TooLong(usize),
     #[error("the map is empty, and the kernel wants at least one extent")]
     Empty,
+    #[error("the parent namespace has no id {0}")]
+    NotInParent(u32),
     #[error("line {line}: {reason}")]
     Line { line: usize, reason: String },
 }
@@ -55,11 +57,7 @@ impl<K: IdKind> TryFrom<Numbers> for Extent<K> {
 
 impl<K: IdKind> From<Extent<K>> for Numbers {
     fn from(extent: Extent<K>) -> Self {
-        Self {
-            inside: extent.inside.start().get(),
-            outside: extent.outside.start().get(),
-            count: extent.count(),
-        }
+        Self { inside: extent.inside.start().get(), outside: extent.outside.start().get(), count: extent.count() }
     }
 }
 
@@ -70,10 +68,15 @@ impl<K: IdKind> Extent<K> {
     }
 
     pub(crate) fn from_wide(inside: u64, outside: u64, count: u64) -> Result<Self, RangeError> {
-        Ok(Self {
-            inside: IdRange::from_wide(inside, count)?,
-            outside: IdRange::from_wide(outside, count)?,
-        })
+        Ok(Self { inside: IdRange::from_wide(inside, count)?, outside: IdRange::from_wide(outside, count)? })
+    }
+
+    /// The part of the extent that maps `inside`, if any.
+    pub(crate) fn narrowed(self, inside: IdRange<K, Inside>) -> Option<Self> {
+        let inside = self.inside.intersection(inside)?;
+        let start = translate(inside.start(), self.inside, self.outside)?;
+        let outside = IdRange::constant(start.get(), inside.count());
+        Some(Self { inside, outside })
     }
 
     pub fn inside(self) -> IdRange<K, Inside> {
@@ -152,9 +155,8 @@ impl<K: IdKind> IdMap<K> {
     /// kernel would truncate a number to 32 bits, this refuses it.
     pub fn parse(bytes: impl AsRef<[u8]>) -> Result<Self, MapError> {
         let text = text::decode(bytes.as_ref());
-        let extents = text::lines(&text).map(|(line, content)| {
-            parse_extent(content).map_err(|reason| MapError::Line { line, reason })
-        });
+        let extents = text::lines(&text)
+            .map(|(line, content)| parse_extent(content).map_err(|reason| MapError::Line { line, reason }));
         Self::new(extents.collect::<Result<Vec<_>, _>>()?)
     }
 
@@ -166,6 +168,28 @@ impl<K: IdKind> IdMap<K> {
             1..=MAX_MAP_BYTES => Ok(text),
             length => Err(MapError::TooLong(length)),
         }
+    }
+
+    /// The same mapping, for a child of the namespace whose map is `parent`. The kernel wants
+    /// each extent to lie within one of the parent's, so extents are split where those end.
+    pub fn split_for(&self, parent: &Self) -> Result<Self, MapError> {
+        let mut parts = Vec::new();
+        for extent in &self.0 {
+            let mut done = 0;
+            while done < extent.count() {
+                let outside = extent.outside.start().get() + done;
+                let mut ranges = parent.0.iter().map(|extent| extent.inside);
+                let within =
+                    ranges.find(|range| range.contains(Id::new(outside))).ok_or(MapError::NotInParent(outside))?;
+                let count = within.end().min(extent.outside.end()) - outside;
+                parts.push(Extent {
+                    inside: IdRange::constant(extent.inside.start().get() + done, count),
+                    outside: IdRange::constant(outside, count),
+                });
+                done += count;
+            }
+        }
+        Self::new(parts)
     }
 
     pub fn extents(&self) -> &[Extent<K>] {
@@ -198,8 +222,7 @@ fn translate<K: IdKind, From: Side, To: Side>(
     from: IdRange<K, From>,
     to: IdRange<K, To>,
 ) -> Option<Id<K, To>> {
-    from.contains(id)
-        .then(|| Id::new(to.start().get() + (id.get() - from.start().get())))
+    from.contains(id).then(|| Id::new(to.start().get() + (id.get() - from.start().get())))
 }
 
 /// The lowest id that two of `ranges` hold.
@@ -216,10 +239,7 @@ fn parse_extent<K: IdKind>(line: &str) -> Result<Extent<K>, String> {
         [Some(inside), Some(outside), Some(count)] => {
             Extent::from_wide(inside, outside, count).map_err(|error| error.to_string())
         }
-        _ => Err(format!(
-            "`{}` is not `INSIDE OUTSIDE COUNT` in decimal",
-            Printable::short(line)
-        )),
+        _ => Err(format!("`{}` is not `INSIDE OUTSIDE COUNT` in decimal", Printable::short(line))),
     }
 }
 
@@ -239,10 +259,7 @@ mod tests {
     #[test]
     fn an_id_is_mapped_once_on_each_side() {
         assert_eq!(UidMap::parse("0 9 5\n4 0 1"), Err(MapError::InsideTwice(4)));
-        assert_eq!(
-            UidMap::parse("0 9 5\n5 13 1"),
-            Err(MapError::OutsideTwice(13))
-        );
+        assert_eq!(UidMap::parse("0 9 5\n5 13 1"), Err(MapError::OutsideTwice(13)));
     }
 
     #[test]
@@ -253,9 +270,7 @@ mod tests {
 
     #[test]
     fn the_kernels_limits_are_kept() {
-        let singles = |count: u32, from: u32| {
-            UidMap::new((0..count).map(|n| Extent::new(n, from + n, 1).unwrap()))
-        };
+        let singles = |count: u32, from: u32| UidMap::new((0..count).map(|n| Extent::new(n, from + n, 1).unwrap()));
         assert!(singles(340, 0).unwrap().kernel_text().is_ok());
         assert_eq!(singles(341, 0), Err(MapError::TooManyExtents(341)));
         let long = singles(340, 100_000).unwrap().kernel_text();

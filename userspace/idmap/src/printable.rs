@@ -21,10 +21,7 @@ pub struct Printable<'a> {
 impl<'a> Printable<'a> {
     /// For a `str`, a `String` or bytes.
     pub fn new(text: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
-        Self {
-            bytes: text.as_ref(),
-            max_chars: usize::MAX,
-        }
+        Self { bytes: text.as_ref(), max_chars: usize::MAX }
     }
 
     /// For a `Path` or an `OsStr`.
@@ -34,10 +31,7 @@ impl<'a> Printable<'a> {
 
     /// Like [`Self::new`], but ends in `...` after 80 characters.
     pub fn short(text: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
-        Self {
-            bytes: text.as_ref(),
-            max_chars: SHORT_CHARS,
-        }
+        Self { bytes: text.as_ref(), max_chars: SHORT_CHARS }
     }
 }
 

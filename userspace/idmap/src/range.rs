@@ -61,10 +61,7 @@ impl<K: IdKind, S: Side> IdRange<K, S> {
     /// If [`Self::new`] would refuse the numbers.
     pub const fn constant(start: u32, count: u32) -> Self {
         assert!(count > 0 && start.checked_add(count).is_some());
-        Self {
-            start: Id::new(start),
-            count,
-        }
+        Self { start: Id::new(start), count }
     }
 
     /// From numbers that may not fit in 32 bits.
@@ -126,10 +123,7 @@ impl<K: IdKind, S: Side> IdRange<K, S> {
     }
 
     pub fn intersection(self, other: Self) -> Option<Self> {
-        Self::between(
-            self.start.max(other.start).get(),
-            self.end().min(other.end()),
-        )
+        Self::between(self.start.max(other.start).get(), self.end().min(other.end()))
     }
 
     /// The same numbers as another sort of id, such as a uid block reused for gids.
@@ -191,10 +185,7 @@ mod tests {
     fn neighbours_do_not_overlap() {
         let low = Range::constant(10, 10);
         assert!(!low.overlaps(Range::constant(20, 1)));
-        assert_eq!(
-            low.intersection(Range::constant(19, 5)),
-            Some(Range::constant(19, 1))
-        );
+        assert_eq!(low.intersection(Range::constant(19, 5)), Some(Range::constant(19, 1)));
     }
 
     #[test]

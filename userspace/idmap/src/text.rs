@@ -48,7 +48,24 @@ pub(crate) fn is_blank(character: char) -> bool {
 
 /// Digits and nothing else.
 pub(crate) fn decimal(text: &str) -> Option<u64> {
-    text.parse().ok().filter(|_| !text.starts_with('+'))
+    digits(text.as_bytes(), 10)
+}
+
+/// One or more digits of `radix`, whose value fits in 64 bits.
+pub(crate) fn digits(bytes: &[u8], radix: u32) -> Option<u64> {
+    bytes.first()?;
+    bytes.iter().try_fold(0u64, |value, &byte| {
+        let digit = char::from(byte).to_digit(radix)?;
+        value.checked_mul(radix.into())?.checked_add(digit.into())
+    })
+}
+
+/// Each line with its newline, so that together they are `bytes` again.
+pub(crate) fn byte_lines(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let length = memchr::memchr(b'\n', bytes).map_or(bytes.len(), |at| at + 1);
+        bytes.split_off(..length).filter(|line| !line.is_empty())
+    })
 }
 
 #[cfg(test)]
@@ -57,9 +74,7 @@ mod tests {
 
     #[test]
     fn every_encoding_gives_the_same_text() {
-        let wide = |text: &str, unit: fn(u16) -> [u8; 2]| -> Vec<u8> {
-            text.encode_utf16().flat_map(unit).collect()
-        };
+        let wide = |text: &str, unit: fn(u16) -> [u8; 2]| -> Vec<u8> { text.encode_utf16().flat_map(unit).collect() };
         for text in ["uid 1 1 # é", "\u{feff}uid 1 1 # é"] {
             assert_eq!(decode(text.as_bytes()), "uid 1 1 # é");
             assert_eq!(decode(&wide(text, u16::to_le_bytes)), "uid 1 1 # é");

@@ -1,0 +1,42 @@
+//! The ids that named ranges are cut from.
+
+use crate::{BLOCK, IdKind, IdRange, IdSet};
+
+/// The owners whose entries can be the pool. The first that has any is taken.
+pub const OWNERS: [&str; 3] = ["isons", "root", "lxd"];
+
+/// One kind's pool. It has a stretch of at least 65,536 ids.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pool<K> {
+    ids: IdSet<K>,
+    default: IdRange<K>,
+}
+
+impl<K: IdKind> Pool<K> {
+    /// `None` if `ids` has no room for the default range.
+    pub fn new(ids: IdSet<K>) -> Option<Self> {
+        let default = ids.first_fit(BLOCK)?;
+        Some(Self { ids, default })
+    }
+
+    /// The pool of a host that has no shadow set-up at all.
+    pub fn without_shadow() -> Self {
+        const START: u32 = 1_000_000;
+        Self { ids: IdRange::constant(START, 1_000_000_000).into(), default: IdRange::constant(START, BLOCK) }
+    }
+
+    pub fn ids(&self) -> &IdSet<K> {
+        &self.ids
+    }
+
+    /// The first 65,536 consecutive ids, which go by the name `default`.
+    pub fn default_range(&self) -> IdRange<K> {
+        self.default
+    }
+
+    /// What is left without the default range and `taken`.
+    pub fn free(&self, taken: impl IntoIterator<Item = IdRange<K>>) -> IdSet<K> {
+        let taken = taken.into_iter().chain([self.default]);
+        self.ids.without(&taken.collect())
+    }
+}
