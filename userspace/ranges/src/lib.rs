@@ -1,1 +1,39 @@
-//! The host's subuid files, accounts and range store.
+//! What a host has set aside: its accounts, its subuid and subgid files, and its named ranges.
+//!
+//! `isons-idmap` decides; this crate reads, locks and writes. It never leaves a file half written,
+//! and under `--root` it never follows a path out of that directory.
+
+#![forbid(unsafe_code)]
+
+mod accounts;
+mod allocate;
+mod error;
+mod fakeroot;
+mod holder;
+mod host;
+mod lock;
+mod named;
+mod pool;
+mod replace;
+mod reserved;
+mod store;
+mod subid;
+mod subid_edit;
+mod survey;
+
+pub use allocate::{Allocation, Request};
+pub use error::{Error, Result};
+pub use holder::{Holder, Party};
+pub use host::{Host, read_input};
+pub use named::{Listing, PoolUse, Usage};
+pub use reserved::{Reservations, Reserved};
+pub use store::{Name, NamedRange, Raw};
+pub use subid::{Check, SubidFiles};
+pub use subid_edit::Edited;
+
+/// A result, and what its user should be told besides.
+#[derive(Debug)]
+pub struct Warned<T> {
+    pub value: T,
+    pub warnings: Vec<String>,
+}

@@ -10,6 +10,7 @@ mod visitor;
 pub mod clone;
 pub mod mount;
 pub mod ns;
+pub mod nss;
 pub mod scan;
 
 pub use error::{Call, Error, Result};

@@ -1,0 +1,67 @@
+//! Errors that name the cause and the next step.
+
+use std::fmt::{Display, Write};
+use std::io::{self, ErrorKind};
+use std::path::Path;
+
+use isons_idmap::Printable;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// A failure or a refusal, worded for the administrator.
+#[derive(Debug, thiserror::Error)]
+#[error("{text}")]
+pub struct Error {
+    text: String,
+    pub(crate) no_entry: bool,
+}
+
+impl Error {
+    pub(crate) fn new(cause: impl Display) -> Self {
+        Self { text: cause.to_string(), no_entry: false }
+    }
+
+    pub(crate) fn detail(mut self, line: impl Display) -> Self {
+        let _ = write!(self.text, "\n  {line}");
+        self
+    }
+
+    pub(crate) fn help(self, next_step: impl Display) -> Self {
+        self.detail(format_args!("help: {next_step}"))
+    }
+
+    /// Whether [`crate::Host::fakeroot`] failed only because the user has no entry at all.
+    pub fn is_no_entry(&self) -> bool {
+        self.no_entry
+    }
+}
+
+impl From<isons_sys::Error> for Error {
+    fn from(error: isons_sys::Error) -> Self {
+        Self::new(error)
+    }
+}
+
+/// Says what a failed call on a file was for.
+pub(crate) trait OnFile<T> {
+    /// `verb` completes "cannot ... PATH".
+    fn on(self, verb: &str, path: &Path) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> OnFile<T> for std::result::Result<T, E> {
+    fn on(self, verb: &str, path: &Path) -> Result<T> {
+        self.map_err(|cause| {
+            let cause = cause.into();
+            let error = Error::new(format_args!("cannot {verb} {}: {cause}", Printable::path(path)));
+            match cause.kind() {
+                ErrorKind::PermissionDenied if !nix::unistd::geteuid().is_root() => error.help("run it as root"),
+                ErrorKind::StorageFull | ErrorKind::QuotaExceeded => error.help("free some space and run it again"),
+                ErrorKind::ReadOnlyFilesystem => error.help("remount its file system read-write"),
+                ErrorKind::ResourceBusy => {
+                    error.help("a bind-mounted file cannot be replaced; change it at its source")
+                }
+                _ => error,
+            }
+        })
+    }
+}

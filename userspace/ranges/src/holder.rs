@@ -1,0 +1,128 @@
+//! Who holds an id.
+
+use std::fmt::{self, Display};
+
+use isons_idmap::accounts::Role;
+use isons_idmap::subid::{Entry, SubidFile};
+use isons_idmap::{Id, IdKind, IdRange, Kind, Printable};
+use nix::unistd::Group;
+use serde::Serialize;
+
+use crate::survey::Survey;
+use crate::{Host, Name, NamedRange, Result};
+
+/// Ids, and who holds them. In JSON, the fields of both stand side by side.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(bound = "K: IdKind")]
+pub struct Holder<K> {
+    #[serde(flatten)]
+    pub party: Party,
+    #[serde(flatten)]
+    pub ids: IdRange<K>,
+}
+
+/// Something that holds ids. It prints as a phrase that fits after "held by", and its strings
+/// are safe to show.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(tag = "type", rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Party {
+    Account {
+        role: Role,
+        name: String,
+    },
+    Entry {
+        file: String,
+        line: u32,
+        owner: String,
+        enabled: bool,
+    },
+    /// With `raw`, the ids are named by one of the range's `raw.idmap` lines.
+    Range {
+        name: Name,
+        raw: bool,
+    },
+    Namespace {
+        inode: u64,
+        owner_uid: u32,
+        pid: Option<u32>,
+        comm: Option<String>,
+    },
+}
+
+impl Display for Party {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Account { role, name } => write!(f, "{} {name}", role.as_str()),
+            Self::Entry { file, line, owner, enabled } => {
+                let state = if *enabled { "" } else { "disabled " };
+                write!(f, "the {state}entry of {owner} at {file}:{line}")
+            }
+            Self::Range { name, raw: false } => write!(f, "range {name}"),
+            Self::Range { name, raw: true } => write!(f, "a raw line of range {name}"),
+            Self::Namespace { inode, owner_uid, pid, comm } => {
+                write!(f, "namespace {inode}, owner uid {owner_uid}")?;
+                pid.iter().try_for_each(|pid| write!(f, ", pid {pid}"))?;
+                comm.iter().try_for_each(|comm| write!(f, " ({comm})"))
+            }
+        }
+    }
+}
+
+impl<K: IdKind> Holder<K> {
+    pub(crate) fn account(id: Id<K>, role: Role, name: &[u8]) -> Option<Self> {
+        let name = Printable::new(name).to_string();
+        Some(Self { party: Party::Account { role, name }, ids: IdRange::single(id)? })
+    }
+
+    pub(crate) fn entry(host: &Host, entry: &Entry<'_, K>) -> Option<Self> {
+        Some(Self {
+            ids: entry.range()?,
+            party: Party::Entry {
+                file: host.subid_shown(K::KIND).to_string(),
+                line: entry.line,
+                owner: Printable::new(entry.owner).to_string(),
+                enabled: entry.enabled,
+            },
+        })
+    }
+
+    /// The range's base, then its raw lines.
+    pub(crate) fn range(range: &NamedRange) -> impl Iterator<Item = Self> {
+        let raw = range.raw.host_ranges().map(|(_, ids)| (ids, true));
+        let parts = [(range.base(), false)].into_iter().chain(raw);
+        parts.map(|(ids, raw)| Self { party: Party::Range { name: range.name.clone(), raw }, ids })
+    }
+}
+
+impl Host {
+    /// The accounts, subid entries and named ranges that hold `id`. Live namespaces are left to
+    /// the caller.
+    pub fn holders<K: IdKind>(&self, id: Id<K>) -> Result<Vec<Holder<K>>> {
+        let mut holders: Vec<_> = Survey::new(self)?.holders().filter(|holder| holder.ids.contains(id)).collect();
+        let is_account = |holder: &Holder<K>| matches!(holder.party, Party::Account { .. });
+        if !holders.iter().any(is_account) {
+            holders.splice(..0, self.unlisted_account(id)?);
+        }
+        // Without a pool there is no default range, and that is no reason to give no answer.
+        let default = self.default_range().ok();
+        holders.extend(default.iter().flat_map(Holder::range).filter(|holder| holder.ids.contains(id)));
+        let file: SubidFile<K> = self.subid_file()?;
+        let entries = file.entries().filter(|entry| entry.range().is_some_and(|ids| ids.contains(id)));
+        holders.extend(entries.filter_map(|entry| Holder::entry(self, &entry)));
+        Ok(holders)
+    }
+
+    /// An account that a directory service finds by id, but leaves out of its list.
+    fn unlisted_account<K: IdKind>(&self, id: Id<K>) -> Result<Option<Holder<K>>> {
+        Ok(match K::KIND {
+            _ if !self.is_live() => None,
+            Kind::Uid => {
+                self.user_by_uid(Id::new(id.get()))?.and_then(|user| Holder::account(id, Role::User, &user.name))
+            }
+            Kind::Gid => Group::from_gid(id.get().into())
+                .unwrap_or_default()
+                .and_then(|group| Holder::account(id, Role::Group, group.name.as_bytes())),
+        })
+    }
+}
