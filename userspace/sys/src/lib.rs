@@ -7,6 +7,7 @@ mod bindings;
 mod error;
 mod visitor;
 
+pub mod btf;
 pub mod clone;
 pub mod mount;
 pub mod ns;
