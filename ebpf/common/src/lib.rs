@@ -1,1 +1,3 @@
 //! What the guard's programs and their loader share.
+
+#![no_std]
