@@ -124,9 +124,7 @@ impl Child {
         let fd = self.pidfd.as_raw_fd();
         // SAFETY: the siginfo pointer may be null.
         let sent = unsafe { libc::syscall(libc::SYS_pidfd_send_signal, fd, number, 0usize, 0) };
-        Errno::result(sent)
-            .map(drop)
-            .to(format_args!("signal pid {}", self.pid))
+        Errno::result(sent).map(drop).to(format_args!("signal pid {}", self.pid))
     }
 
     /// Waits for the child to end, and reaps it.
@@ -137,9 +135,7 @@ impl Child {
             match Errno::result(unsafe { libc::waitpid(self.pid.as_raw(), &mut status, 0) }) {
                 Err(Errno::EINTR) => {}
                 waited => {
-                    break waited
-                        .map(drop)
-                        .to(format_args!("wait for pid {}", self.pid))?;
+                    break waited.map(drop).to(format_args!("wait for pid {}", self.pid))?;
                 }
             }
         }

@@ -19,10 +19,7 @@ pub struct Error {
 impl Error {
     /// `action` completes the sentence "cannot ...".
     pub fn new(action: impl Display, errno: Errno) -> Self {
-        Self {
-            action: action.to_string(),
-            errno,
-        }
+        Self { action: action.to_string(), errno }
     }
 
     pub fn errno(&self) -> Errno {
@@ -44,8 +41,7 @@ impl<T> Call<T> for nix::Result<T> {
 
 impl<T> Call<T> for io::Result<T> {
     fn to(self, action: impl Display) -> Result<T> {
-        self.map_err(|error| error.raw_os_error().map_or(Errno::EIO, Errno::from_raw))
-            .to(action)
+        self.map_err(|error| error.raw_os_error().map_or(Errno::EIO, Errno::from_raw)).to(action)
     }
 }
 

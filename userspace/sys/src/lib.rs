@@ -8,10 +8,13 @@ mod error;
 mod visitor;
 
 pub mod btf;
+pub mod channel;
 pub mod clone;
+pub mod inode;
 pub mod mount;
 pub mod ns;
 pub mod nss;
+pub mod process;
 pub mod scan;
 
 pub use error::{Call, Error, Result};

@@ -47,20 +47,12 @@ impl Mount {
     }
 
     fn open_tree(source: BorrowedFd<'_>, at: libc::c_int) -> Result<Self> {
-        let flags =
-            libc::OPEN_TREE_CLONE | libc::OPEN_TREE_CLOEXEC | (libc::AT_EMPTY_PATH | at) as u32;
+        let flags = libc::OPEN_TREE_CLONE | libc::OPEN_TREE_CLOEXEC | (libc::AT_EMPTY_PATH | at) as u32;
         let source = source.as_raw_fd();
         // SAFETY: the path is a C string, and the call returns a new descriptor.
-        unsafe {
-            new_fd(libc::syscall(
-                libc::SYS_open_tree,
-                source,
-                c"".as_ptr(),
-                flags,
-            ))
-        }
-        .map(Self)
-        .to("make a bind mount (open_tree)")
+        unsafe { new_fd(libc::syscall(libc::SYS_open_tree, source, c"".as_ptr(), flags)) }
+            .map(Self)
+            .to("make a bind mount (open_tree)")
     }
 
     /// Mounts a new file system. An option is `key` or `key=value`; a device is `source=PATH`.
@@ -68,17 +60,10 @@ impl Mount {
         let action = format_args!("mount {fs_type}");
         let name = c_string(fs_type)?;
         // SAFETY: the name is a C string, and the call returns a new descriptor.
-        let context = unsafe {
-            new_fd(libc::syscall(
-                libc::SYS_fsopen,
-                name.as_ptr(),
-                libc::FSOPEN_CLOEXEC,
-            ))
-        }
-        .to(action)?;
+        let context =
+            unsafe { new_fd(libc::syscall(libc::SYS_fsopen, name.as_ptr(), libc::FSOPEN_CLOEXEC)) }.to(action)?;
         let configure = |command: libc::c_uint, key: Option<CString>, value: Option<CString>| {
-            let [key, value] =
-                [&key, &value].map(|text| text.as_ref().map_or(ptr::null(), |text| text.as_ptr()));
+            let [key, value] = [&key, &value].map(|text| text.as_ref().map_or(ptr::null(), |text| text.as_ptr()));
             let fd = context.as_raw_fd();
             // SAFETY: each pointer is null or a C string.
             Errno::result(unsafe { libc::syscall(libc::SYS_fsconfig, fd, command, key, value, 0) })
@@ -88,22 +73,18 @@ impl Mount {
                 Some((key, value)) => (libc::FSCONFIG_SET_STRING, key, Some(c_string(value)?)),
                 None => (libc::FSCONFIG_SET_FLAG, *option, None),
             };
-            configure(command, Some(c_string(key)?), value)
-                .to(format_args!("mount {fs_type} with {option:?}"))?;
+            configure(command, Some(c_string(key)?), value).to(format_args!("mount {fs_type} with {option:?}"))?;
         }
         configure(libc::FSCONFIG_CMD_CREATE, None, None).to(action)?;
         let (fd, flags) = (context.as_raw_fd(), libc::FSMOUNT_CLOEXEC);
         // SAFETY: the call takes no pointer and returns a new descriptor.
-        unsafe { new_fd(libc::syscall(libc::SYS_fsmount, fd, flags, restrict.bits())) }
-            .map(Self)
-            .to(action)
+        unsafe { new_fd(libc::syscall(libc::SYS_fsmount, fd, flags, restrict.bits())) }.map(Self).to(action)
     }
 
     /// Shows a file stored with id N as owned by id N of `namespace`. Only before attaching.
     pub fn idmap(&self, namespace: &UserNs) -> Result<()> {
         let fd = namespace.as_fd().as_raw_fd() as u64;
-        self.set(libc::MOUNT_ATTR_IDMAP, 0, fd)
-            .to("make an idmapped mount")
+        self.set(libc::MOUNT_ATTR_IDMAP, 0, fd).to("make an idmapped mount")
     }
 
     pub fn restrict(&self, restrict: Restrict) -> Result<()> {
@@ -116,25 +97,11 @@ impl Mount {
     }
 
     fn set(&self, attr_set: u64, propagation: u64, userns_fd: u64) -> nix::Result<()> {
-        let attr = libc::mount_attr {
-            attr_set,
-            attr_clr: 0,
-            propagation,
-            userns_fd,
-        };
+        let attr = libc::mount_attr { attr_set, attr_clr: 0, propagation, userns_fd };
         let (fd, flags) = (self.0.as_raw_fd(), libc::AT_EMPTY_PATH | libc::AT_RECURSIVE);
         let size = size_of_val(&attr);
         // SAFETY: the path is a C string, and `attr` is as long as `size` says.
-        let done = unsafe {
-            libc::syscall(
-                libc::SYS_mount_setattr,
-                fd,
-                c"".as_ptr(),
-                flags,
-                &attr,
-                size,
-            )
-        };
+        let done = unsafe { libc::syscall(libc::SYS_mount_setattr, fd, c"".as_ptr(), flags, &attr, size) };
         Errno::result(done).map(drop)
     }
 
@@ -186,10 +153,7 @@ impl MountInfo {
     pub fn read(proc_dir: &Path) -> Result<Vec<Self>> {
         let path = proc_dir.join("mountinfo");
         let text = fs::read(&path).to(format_args!("read {}", path.display()))?;
-        Ok(text
-            .split(|&byte| byte == b'\n')
-            .filter_map(Self::parse)
-            .collect())
+        Ok(text.split(|&byte| byte == b'\n').filter_map(Self::parse).collect())
     }
 
     fn parse(line: &[u8]) -> Option<Self> {
@@ -208,13 +172,9 @@ fn unescape(mut field: &[u8]) -> OsString {
     loop {
         let byte;
         (byte, field) = match field {
-            [
-                b'\\',
-                a @ b'0'..=b'3',
-                b @ b'0'..=b'7',
-                c @ b'0'..=b'7',
-                rest @ ..,
-            ] => ((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'), rest),
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                ((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'), rest)
+            }
             [byte, rest @ ..] => (*byte, rest),
             [] => return OsString::from_vec(bytes),
         };
@@ -231,10 +191,7 @@ mod tests {
         let line = b"40 25 0:4 user:[4026532841] /a\\040b\\012\\134\xff rw shared:1 - nsfs nsfs rw";
         let mount = MountInfo::parse(line).unwrap();
         assert_eq!(mount.root, Path::new("user:[4026532841]"));
-        assert_eq!(
-            mount.mount_point.into_os_string().into_vec(),
-            b"/a b\n\\\xff"
-        );
+        assert_eq!(mount.mount_point.into_os_string().into_vec(), b"/a b\n\\\xff");
         assert_eq!(mount.fs_type, "nsfs");
     }
 }

@@ -1,22 +1,20 @@
 //! Descriptors of namespaces.
 
 use std::fs;
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::sync::OnceLock;
 
 use isons_idmap::{Extent, IdKind, IdMap, Maps};
-use nix::NixPath;
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, OFlag, open};
 use nix::sched::CloneFlags;
 use nix::sys::stat::{Mode, fstat};
-use nix::unistd::{Pid, Uid};
+use nix::unistd::{Gid, Pid, Uid};
 
 use crate::error::new_fd;
-use crate::visitor::Visitor;
-use crate::{Call, Error, Result};
+use crate::visitor::{Errand, Visitor};
+use crate::{Call, Error, Result, inode};
 
 /// One line of `uid_map` or `gid_map`, as the kernel printed it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,11 +31,7 @@ impl MapLine {
 
     fn parse(line: &str) -> Option<Self> {
         let mut numbers = line.split_ascii_whitespace().map(|word| word.parse().ok());
-        Some(Self {
-            inside: numbers.next()??,
-            outside: numbers.next()??,
-            count: numbers.next()??,
-        })
+        Some(Self { inside: numbers.next()??, outside: numbers.next()??, count: numbers.next()?? })
     }
 }
 
@@ -58,10 +52,7 @@ impl RawMaps {
             let lines: Option<_> = text.lines().map(MapLine::parse).collect();
             lines.ok_or(Errno::EBADMSG).to(action)
         };
-        Ok(Self {
-            uid: read("uid_map")?,
-            gid: read("gid_map")?,
-        })
+        Ok(Self { uid: read("uid_map")?, gid: read("gid_map")? })
     }
 
     /// The lines that map ids of the reader's.
@@ -70,10 +61,7 @@ impl RawMaps {
             let extent = |line: &MapLine| Extent::new(line.inside, line.outside, line.count).ok();
             IdMap::new(lines.iter().filter_map(extent)).unwrap_or_default()
         }
-        Maps {
-            uid: named(&self.uid),
-            gid: named(&self.gid),
-        }
+        Maps { uid: named(&self.uid), gid: named(&self.gid) }
     }
 }
 
@@ -146,18 +134,55 @@ impl UserNs {
     /// write `uid_map`, `gid_map` and `setgroups`. The process is a short-lived child, which only
     /// root and the namespace's owner can start.
     pub fn with_proc_dir<T>(&self, f: impl FnOnce(&Path) -> T) -> Result<T> {
-        match Visitor::join(self.fd.as_fd(), CloneFlags::CLONE_NEWUSER) {
+        match self.visit(Errand::None) {
             Ok(visitor) => Ok(f(&visitor.proc_dir())),
             Err(_) if Self::current()?.inode == self.inode => Ok(f("/proc/self".as_ref())),
             Err(error) => Err(error),
         }
     }
 
+    /// The gid that processes in or below an isolated namespace show to the caller.
+    pub fn isolated_owner_gid(&self) -> Result<Gid> {
+        let number = |text: &str| text.split_whitespace().next()?.parse::<u32>().ok();
+        let action = "read the owner's gid";
+        let visitor = self.visit(Errand::TakeRootGid)?;
+        let status = fs::read(visitor.proc_dir().join("status")).to(action)?;
+        let shown = String::from_utf8_lossy(&status).lines().find_map(|line| number(line.strip_prefix("Gid:")?));
+        let overflow = number(&fs::read_to_string("/proc/sys/kernel/overflowgid").to(action)?);
+        // Gid 0 is never shown. The overflow gid stands for it, unless the owner is nobody.
+        let is_root = shown == overflow && Some(self.owner()?.as_raw()) != overflow;
+        let gid = if is_root { Some(0) } else { shown };
+        gid.map(Gid::from_raw).ok_or(Errno::EBADMSG).to(action)
+    }
+
+    /// Whether the namespace has an id space of its own.
+    pub fn is_isolated(&self) -> Result<bool> {
+        self.is_isolated_given(&self.maps()?)
+    }
+
+    pub(crate) fn is_isolated_given(&self, maps: &RawMaps) -> Result<bool> {
+        const WHOLE: MapLine = MapLine { inside: 0, outside: MapLine::NO_ID, count: u32::MAX };
+        if maps.uid != [WHOLE] {
+            return Ok(false);
+        }
+        // A classic namespace that maps every id of an isolated ancestor reads the same from
+        // outside that ancestor.
+        let grandparent = self.parent()?.map(|parent| parent.parent()).transpose()?.flatten();
+        if grandparent.is_none() {
+            return Ok(true);
+        }
+        match self.visit(Errand::RejectIdentityMap) {
+            Err(error) if error.errno() == Errno::EEXIST => Ok(false),
+            visited => visited.map(|_| true),
+        }
+    }
+
+    fn visit(&self, errand: Errand) -> Result<Visitor> {
+        Visitor::join(self.fd.as_fd(), CloneFlags::CLONE_NEWUSER, errand)
+    }
+
     pub fn try_clone(&self) -> Result<Self> {
-        Ok(Self {
-            fd: self.fd.try_clone().to("duplicate a descriptor")?,
-            inode: self.inode,
-        })
+        Ok(Self { fd: self.fd.try_clone().to("duplicate a descriptor")?, inode: self.inode })
     }
 }
 
@@ -178,8 +203,7 @@ pub fn kind(fd: BorrowedFd<'_>) -> nix::Result<CloneFlags> {
     // To a device, the same request number could mean anything.
     require_nsfs(fd)?;
     // SAFETY: the request takes no argument.
-    Errno::result(unsafe { libc::ioctl(fd.as_raw_fd(), libc::NS_GET_NSTYPE) })
-        .map(CloneFlags::from_bits_retain)
+    Errno::result(unsafe { libc::ioctl(fd.as_raw_fd(), libc::NS_GET_NSTYPE) }).map(CloneFlags::from_bits_retain)
 }
 
 /// Opens a namespace by a path that someone else may have pointed at a FIFO or a device.
@@ -187,11 +211,7 @@ pub(crate) fn open_namespace(path: &Path) -> nix::Result<OwnedFd> {
     let handle = open(path, OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty())?;
     require_nsfs(handle.as_fd())?;
     let link = format!("/proc/thread-self/fd/{}", handle.as_raw_fd());
-    open(
-        link.as_str(),
-        OFlag::O_RDONLY | OFlag::O_CLOEXEC,
-        Mode::empty(),
-    )
+    open(link.as_str(), OFlag::O_RDONLY | OFlag::O_CLOEXEC, Mode::empty())
 }
 
 /// Compares devices, where `statfs` would wait for a FUSE server that may never answer.
@@ -201,7 +221,7 @@ fn require_nsfs(fd: BorrowedFd<'_>) -> nix::Result<()> {
 
 /// The inode of the namespace at `path` under `dir`, or `None` for any other file.
 pub(crate) fn identify(dir: BorrowedFd<'_>, path: &Path) -> nix::Result<Option<u64>> {
-    static NSFS: OnceLock<(u32, u32)> = OnceLock::new();
+    static NSFS: OnceLock<u64> = OnceLock::new();
     let nsfs = match NSFS.get() {
         Some(device) => device,
         None => {
@@ -213,15 +233,7 @@ pub(crate) fn identify(dir: BorrowedFd<'_>, path: &Path) -> nix::Result<Option<u
     Ok((device == *nsfs).then_some(inode))
 }
 
-fn cached_stat(dir: BorrowedFd<'_>, path: &Path) -> nix::Result<((u32, u32), u64)> {
-    let flags = libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC;
-    let mut stat = MaybeUninit::<libc::statx>::zeroed();
-    // SAFETY: the path is a C string, and `stat` has room for the result.
-    Errno::result(path.with_nix_path(|path| unsafe {
-        let (dir, path) = (dir.as_raw_fd(), path.as_ptr());
-        libc::statx(dir, path, flags, libc::STATX_INO, stat.as_mut_ptr())
-    })?)?;
-    // SAFETY: every bit pattern is a valid `statx`.
-    let stat = unsafe { stat.assume_init() };
-    Ok(((stat.stx_dev_major, stat.stx_dev_minor), stat.stx_ino))
+fn cached_stat(dir: BorrowedFd<'_>, path: &Path) -> nix::Result<(u64, u64)> {
+    let stat = inode::statx(dir, path, libc::AT_STATX_DONT_SYNC, libc::STATX_INO)?;
+    Ok((stat.device, stat.inode))
 }

@@ -1,21 +1,37 @@
-//! A stopped child inside a namespace, so that /proc has a directory that describes it.
+//! Short-lived children that join a namespace, to learn what only a member can tell.
+//!
+//! All of this is safe to call from a process with threads.
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::convert::Infallible;
+use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
 
 use nix::errno::Errno;
-use nix::sched::CloneFlags;
+use nix::fcntl::{OFlag, open};
+use nix::sched::{CloneFlags, setns};
+use nix::sys::prctl;
 use nix::sys::signal::{Signal, kill};
+use nix::sys::stat::Mode;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
-use nix::unistd::{Pid, getpid};
+use nix::unistd::{Pid, getpid, getppid, read};
 
 use crate::{Call, Error, Result};
 
+/// What the child does after joining.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Errand {
+    None,
+    /// Takes gid 0 of the namespace.
+    TakeRootGid,
+    /// Fails with EEXIST if `uid_map`, read from inside, starts with the parent's uid 0.
+    RejectIdentityMap,
+}
+
+/// A stopped child inside a namespace, so that /proc has a directory that describes it.
 pub(crate) struct Visitor(Pid);
 
 impl Visitor {
-    /// Safe to call from a process with threads.
-    pub(crate) fn join(namespace: BorrowedFd<'_>, kind: CloneFlags) -> Result<Self> {
+    pub(crate) fn join(namespace: BorrowedFd<'_>, kind: CloneFlags, errand: Errand) -> Result<Self> {
         let parent = getpid();
         // The child's number must mean the same in /proc as it does to us.
         let seen = std::fs::read_link("/proc/self").to("read /proc/self")?;
@@ -29,7 +45,9 @@ impl Visitor {
         // SAFETY: without CLONE_VM this is a fork, and the child only makes system calls.
         let pid = unsafe { libc::syscall(libc::SYS_clone, flags, 0usize, 0usize, 0usize, 0usize) };
         if Errno::result(pid).to("start a process")? == 0 {
-            stay(namespace, kind, parent);
+            let Err(errno) = stay(namespace, kind, errand, parent);
+            // SAFETY: leaves without running the parent's destructors and exit handlers.
+            unsafe { libc::_exit(errno as i32) }
         }
         let pid = Pid::from_raw(pid as libc::pid_t);
         let errno = match wait(pid, WaitPidFlag::WUNTRACED) {
@@ -53,23 +71,33 @@ impl Drop for Visitor {
     }
 }
 
-fn stay(namespace: BorrowedFd<'_>, kind: CloneFlags, parent: Pid) -> ! {
-    // SAFETY: plain system calls that take no pointer.
-    unsafe {
-        // Root of the namespace must not trace a process that has our uid and descriptors.
-        if libc::prctl(libc::PR_SET_DUMPABLE, 0usize) != 0
-            || libc::setns(namespace.as_raw_fd(), kind.bits()) != 0
-        {
-            libc::_exit(Errno::last_raw());
+/// Runs in the child, so it must not allocate or take a lock.
+fn stay(namespace: BorrowedFd<'_>, kind: CloneFlags, errand: Errand, parent: Pid) -> nix::Result<Infallible> {
+    // Root of the namespace must not trace a process that has our uid and descriptors.
+    prctl::set_dumpable(false)?;
+    setns(namespace, kind)?;
+    match errand {
+        Errand::None => {}
+        Errand::TakeRootGid => {
+            // SAFETY: takes no pointer. The C library's wrapper would signal the parent's threads.
+            Errno::result(unsafe { libc::syscall(libc::SYS_setresgid, 0, 0, 0) })?;
         }
-        // A change of credentials resets both of these.
-        libc::prctl(libc::PR_SET_DUMPABLE, 0usize);
-        libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as usize);
-        while libc::getppid() == parent.as_raw() {
-            libc::kill(libc::getpid(), libc::SIGSTOP);
+        Errand::RejectIdentityMap => {
+            const IDENTITY: [u8; 22] = *b"         0          0 ";
+            let mut start = [0; IDENTITY.len()];
+            read(open(c"/proc/self/uid_map", OFlag::O_CLOEXEC, Mode::empty())?, &mut start)?;
+            if start == IDENTITY {
+                return Err(Errno::EEXIST);
+            }
         }
-        libc::_exit(libc::ESRCH)
     }
+    // A change of credentials resets both of these.
+    prctl::set_dumpable(false)?;
+    prctl::set_pdeathsig(Signal::SIGKILL)?;
+    while getppid() == parent {
+        kill(getpid(), Signal::SIGSTOP)?;
+    }
+    Err(Errno::ESRCH)
 }
 
 fn wait(pid: Pid, flags: WaitPidFlag) -> nix::Result<WaitStatus> {

@@ -11,21 +11,12 @@ use nix::sched::CloneFlags;
 
 use super::{Namespace, Scan};
 use crate::mount::MountInfo;
-use crate::ns::{self, MapLine, RawMaps, UserNs};
-use crate::visitor::Visitor;
+use crate::ns::{self, RawMaps, UserNs};
+use crate::visitor::{Errand, Visitor};
 use crate::{Call, Error, Result};
 
 /// The links in /proc/PID/ns, other than `user` and `mnt`.
-const OTHER_KINDS: [&str; 8] = [
-    "cgroup",
-    "ipc",
-    "net",
-    "pid",
-    "pid_for_children",
-    "time",
-    "time_for_children",
-    "uts",
-];
+const OTHER_KINDS: [&str; 8] = ["cgroup", "ipc", "net", "pid", "pid_for_children", "time", "time_for_children", "uts"];
 
 /// Mount namespaces can hold each other in a chain, and each link costs the scan a process.
 const MAX_MOUNT_DEPTH: usize = 64;
@@ -43,18 +34,9 @@ struct Search<'a> {
 }
 
 pub(super) fn run(found: Found<'_>) -> Result<Scan> {
-    let mut search = Search {
-        scan: Scan::default(),
-        users: HashMap::new(),
-        others: HashSet::new(),
-        mount_depth: 0,
-        found,
-    };
-    search.record(
-        &UserNs::current()?,
-        None,
-        RawMaps::read("/proc/self".as_ref())?,
-    )?;
+    let mut search =
+        Search { scan: Scan::default(), users: HashMap::new(), others: HashSet::new(), mount_depth: 0, found };
+    search.record(&UserNs::current()?, None, RawMaps::read("/proc/self".as_ref())?)?;
     let mut pids = numbered_entries("/proc".as_ref())?;
     pids.sort_unstable();
     // Members first: their maps can be read without starting a process.
@@ -139,8 +121,7 @@ impl Search<'_> {
         if kind == CloneFlags::CLONE_NEWUSER {
             return self.user(&UserNs::from_fd(fd)?, None);
         }
-        self.others
-            .extend(ns::identify(fd.as_fd(), "".as_ref()).to(action)?);
+        self.others.extend(ns::identify(fd.as_fd(), "".as_ref()).to(action)?);
         if let Some(owner) = UserNs::owning(fd.as_fd())? {
             self.user(&owner, None)?;
         }
@@ -160,7 +141,7 @@ impl Search<'_> {
             return Err(Error::new("follow a chain of mounts", Errno::ELOOP));
         }
         // A member may be in a chroot and see only some mounts, so it is the second choice.
-        let (dir, _visitor) = match (Visitor::join(namespace, CloneFlags::CLONE_NEWNS), member) {
+        let (dir, _visitor) = match (Visitor::join(namespace, CloneFlags::CLONE_NEWNS, Errand::None), member) {
             (Ok(visitor), _) => (visitor.proc_dir(), Some(visitor)),
             (Err(_), Some(member)) => (member.to_owned(), None),
             (Err(error), None) => return Err(error),
@@ -201,7 +182,7 @@ impl Search<'_> {
             inode: namespace.inode(),
             parent,
             owner_uid: namespace.owner()?.as_raw(),
-            isolated: is_isolated(&maps),
+            isolated: namespace.is_isolated_given(&maps)?,
             pids: Vec::new(),
             maps: maps.named(),
             raw_maps: maps,
@@ -211,17 +192,6 @@ impl Search<'_> {
         self.scan.namespaces.push(entry);
         Ok(())
     }
-}
-
-fn is_isolated(maps: &RawMaps) -> bool {
-    matches!(
-        maps.uid[..],
-        [MapLine {
-            inside: 0,
-            outside: MapLine::NO_ID,
-            count: u32::MAX
-        }]
-    )
 }
 
 fn identify(path: &Path) -> Result<Option<u64>> {

@@ -1,0 +1,75 @@
+//! Preparing the calling process to run someone else's command.
+
+use std::os::fd::{AsFd, AsRawFd};
+
+use nix::errno::Errno;
+use nix::sys::signal::{SigHandler, Signal, signal};
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
+
+use crate::{Call, Result};
+
+/// Marks every descriptor but the standard three to be closed by `exec`.
+pub fn close_others_on_exec() -> Result<()> {
+    let flags = libc::CLOSE_RANGE_CLOEXEC;
+    // SAFETY: with this flag the call closes nothing now.
+    let done = unsafe { libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, flags) };
+    Errno::result(done).map(drop).to("close inherited descriptors")
+}
+
+/// Takes a capability, given by its number, out of the bounding set.
+pub fn drop_from_bounding_set(capability: u8) -> Result<()> {
+    // SAFETY: the call takes no pointer.
+    let done = unsafe { libc::prctl(libc::PR_CAPBSET_DROP, usize::from(capability)) };
+    Errno::result(done).map(drop).to("drop a capability")
+}
+
+/// Leaves the inherited session keyring, whose keys any holder can use, for an empty one.
+pub fn new_session_keyring() -> Result<()> {
+    let join = libc::KEYCTL_JOIN_SESSION_KEYRING;
+    // SAFETY: a null name asks for an anonymous keyring.
+    match Errno::result(unsafe { libc::syscall(libc::SYS_keyctl, join, 0usize) }) {
+        // Where the call is absent or filtered, the command cannot reach a key either.
+        Ok(_) | Err(Errno::ENOSYS | Errno::EPERM) => Ok(()),
+        Err(errno) => Err(errno).to("make a session keyring (see kernel.keys.maxkeys)"),
+    }
+}
+
+/// Undoes an inherited "ignore SIGCHLD", under which the kernel discards exit statuses.
+pub fn keep_exit_statuses() -> Result<()> {
+    // SAFETY: the default action runs no code of ours.
+    unsafe { signal(Signal::SIGCHLD, SigHandler::SigDfl) }.map(drop).to("reset SIGCHLD")
+}
+
+/// Makes `terminal` the controlling terminal of the caller, who must lead a session.
+pub fn take_terminal(terminal: impl AsFd) -> Result<()> {
+    // SAFETY: the request takes an integer.
+    let done = unsafe { libc::ioctl(terminal.as_fd().as_raw_fd(), libc::TIOCSCTTY, 0) };
+    Errno::result(done).map(drop).to("take the terminal")
+}
+
+/// Gives the terminal `to` the size of `from`.
+pub fn copy_window_size(from: impl AsFd, to: impl AsFd) -> Result<()> {
+    let mut size = libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
+    for (fd, request) in [(from.as_fd(), libc::TIOCGWINSZ), (to.as_fd(), libc::TIOCSWINSZ)] {
+        // SAFETY: both requests take a pointer to one `winsize`.
+        Errno::result(unsafe { libc::ioctl(fd.as_raw_fd(), request, &mut size) }).to("copy the window size")?;
+    }
+    Ok(())
+}
+
+/// Brings up an interface of the caller's network namespace.
+pub fn interface_up(name: &str) -> Result<()> {
+    let action = format_args!("bring up {name}");
+    let flags = SockFlag::SOCK_CLOEXEC;
+    let socket = socket(AddressFamily::Unix, SockType::Datagram, flags, None).to(action)?;
+    let mut request = libc::ifreq {
+        ifr_name: [0; libc::IFNAMSIZ],
+        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_flags: (libc::IFF_UP | libc::IFF_MULTICAST) as libc::c_short },
+    };
+    for (slot, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
+        *slot = byte as libc::c_char;
+    }
+    // SAFETY: the request takes a pointer to one `ifreq`, and only the name and flags count.
+    let done = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS, &request) };
+    Errno::result(done).map(drop).to(action)
+}
