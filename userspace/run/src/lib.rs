@@ -1,1 +1,111 @@
 //! Starts a command or a container in a new user namespace.
+//!
+//! The calling process becomes the supervisor. It starts a child in the new namespaces, does from
+//! outside what needs the host's authority (maps, idmapped mounts, a cgroup), and then relays
+//! signals and the terminal until the command ends. It never changes the owner of a tree, and
+//! mounts nothing in the caller's mount namespace.
+
+#![forbid(unsafe_code)]
+
+mod cgroup;
+mod child;
+mod error;
+mod identity;
+mod launch;
+mod protocol;
+mod rootfs;
+mod signals;
+mod terminal;
+mod trees;
+
+use std::ffi::OsString;
+use std::os::fd::BorrowedFd;
+use std::path::PathBuf;
+
+use isons_idmap::{Gids, Id, Inside, Maps, Uids};
+use isons_sys::mount::Mount;
+use isons_sys::ns::UserNs;
+
+pub use error::Error;
+pub use launch::run;
+
+/// What to run, and where.
+#[derive(Debug)]
+pub struct Spec {
+    pub ids: Ids,
+    /// With a root, the command is PID 1 of a container. Without, it sees the host's files.
+    pub root: Option<Root>,
+    pub binds: Vec<Bind>,
+    /// Whether it gets a network namespace of its own.
+    pub net: bool,
+    /// Who the command runs as, inside.
+    pub user: (Id<Uids, Inside>, Id<Gids, Inside>),
+    pub program: OsString,
+    pub args: Vec<OsString>,
+}
+
+/// Where the namespace's ids come from.
+#[derive(Debug)]
+pub enum Ids {
+    /// An id space of its own. The owner is the caller, unless one is named.
+    Isolated { owner: Option<(Id<Uids>, Id<Gids>)> },
+    /// These maps. For an ordinary user, `newuidmap` and `newgidmap` write them.
+    Mapped(Maps),
+    /// Only the caller's own uid and gid, as root.
+    OwnId,
+    /// A block that the broker lends.
+    Dynamic,
+}
+
+/// The container's root file system.
+#[derive(Debug)]
+pub enum Root {
+    Directory(PathBuf),
+    /// A signed disk image, which the broker mounts.
+    Image(PathBuf),
+}
+
+/// A host directory to show inside.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bind {
+    pub source: PathBuf,
+    pub target: PathBuf,
+    pub read_only: bool,
+}
+
+/// A broker's refusal, worded for the user.
+pub type Refusal = Box<dyn std::error::Error + Send + Sync>;
+
+/// A privileged service that does for a namespace what its owner may not. It must start no thread.
+pub trait Broker {
+    fn lend_ids(&mut self, namespace: &UserNs) -> Result<(), Refusal>;
+
+    fn mount_directory(
+        &mut self,
+        namespace: &UserNs,
+        directory: BorrowedFd<'_>,
+        read_only: bool,
+    ) -> Result<Mount, Refusal>;
+
+    fn mount_image(&mut self, namespace: &UserNs, image: BorrowedFd<'_>) -> Result<Mount, Refusal>;
+
+    fn delegate_cgroup(&mut self, namespace: &UserNs, cgroup: BorrowedFd<'_>) -> Result<(), Refusal>;
+
+    /// Joins the network namespace to the host by a veth pair, whose inner end is `host0`.
+    fn connect_network(&mut self, namespace: &UserNs, network: BorrowedFd<'_>) -> Result<(), Refusal>;
+}
+
+/// What the supervisor can call on.
+pub struct Host<'a> {
+    /// `None` if none is running.
+    pub broker: Option<Box<dyn Broker + 'a>>,
+    /// Told what the command will have to do without.
+    pub warn: &'a dyn Fn(&str),
+}
+
+impl<'a> Host<'a> {
+    /// `purpose` completes the sentence "... needs the broker".
+    fn broker(&mut self, purpose: &'static str) -> Result<&mut (dyn Broker + 'a), Error> {
+        self.broker.as_deref_mut().ok_or(Error::NoBroker(purpose))
+    }
+}

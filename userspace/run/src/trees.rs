@@ -1,0 +1,149 @@
+//! The supervisor's half of `--rootfs`, `--image` and `--bind`: mounts that fit the namespace.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+use isons_idmap::{BLOCK, Id};
+use isons_sys::clone::User;
+use isons_sys::mount::{Mount, Restrict};
+use isons_sys::ns::UserNs;
+use isons_sys::{Call, process};
+use nix::fcntl::{AT_FDCWD, OFlag, open};
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::stat::{Mode, fstat};
+use nix::unistd::{fchdir, geteuid};
+
+use crate::error::{Error, Explain, Result};
+use crate::identity::{self, Space};
+use crate::protocol::{Process, from_helper};
+use crate::{Host, Root};
+
+/// The first id of the range that systemd sets aside for container trees.
+const FOREIGN: u32 = 2_147_352_576;
+
+/// Makes the mounts for one namespace.
+pub(crate) struct Trees<'a> {
+    space: &'a Space,
+    /// By the owner that they turn into root. The guard would refuse a second one with the same map.
+    idmaps: HashMap<(u32, u32), UserNs>,
+}
+
+impl<'a> Trees<'a> {
+    pub(crate) fn new(space: &'a Space) -> Self {
+        Self { space, idmaps: HashMap::new() }
+    }
+
+    /// `None` if the child is to make a plain bind mount itself.
+    pub(crate) fn root(&mut self, root: &Root, host: &mut Host<'_>) -> Result<Option<Mount>> {
+        match root {
+            Root::Directory(path) => self.directory(path, false, host),
+            Root::Image(path) => self.image(path, host).map(Some).about(path),
+        }
+    }
+
+    /// `None` if the child is to make a plain bind mount itself.
+    pub(crate) fn directory(&mut self, path: &Path, read_only: bool, host: &mut Host<'_>) -> Result<Option<Mount>> {
+        open_directory(path).and_then(|directory| self.fit(directory, read_only, host)).about(path)
+    }
+
+    fn image(&self, path: &Path, host: &mut Host<'_>) -> Result<Mount> {
+        // Without O_NONBLOCK, a FIFO would hang here.
+        let flags = OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;
+        let image = open(path, flags, Mode::empty()).to("open the image")?;
+        host.broker("--image")?.mount_image(&self.space.namespace, image.as_fd()).map_err(Error::Broker)
+    }
+
+    fn fit(&mut self, directory: OwnedFd, read_only: bool, host: &mut Host<'_>) -> Result<Option<Mount>> {
+        let stat = fstat(&directory).to("read the directory's owner")?;
+        let maps = self.space.maps.as_ref();
+        let fits = maps.is_some_and(|maps| maps.uid.to_inside(Id::new(stat.st_uid)).is_some());
+        if !geteuid().is_root() {
+            if fits {
+                return Ok(None);
+            }
+            return host
+                .broker("mapping a directory for an ordinary user")?
+                .mount_directory(&self.space.namespace, directory.as_fd(), read_only)
+                .map(Some)
+                .map_err(Error::Broker);
+        }
+        let mount = Mount::bind(&directory)?;
+        if !fits {
+            mount.idmap(self.idmap((stat.st_uid, stat.st_gid))?).help(
+                "its file system must support idmapped mounts, and its mount must not be one \
+                 already; `isons shift` can re-own a tree to a range instead",
+            )?;
+        }
+        mount.make_private()?;
+        mount.restrict(restrictions(read_only))?;
+        self.lock(&mount).map(Some)
+    }
+
+    /// The namespace whose maps turn a tree with this owner into one that root inside owns.
+    fn idmap(&mut self, owner: (u32, u32)) -> Result<&UserNs> {
+        let (owner, count) = match owner.0 {
+            0 => return Ok(&self.space.namespace),
+            uid if (FOREIGN..FOREIGN + BLOCK).contains(&uid) => ((FOREIGN, FOREIGN), BLOCK),
+            _ => (owner, 1),
+        };
+        Ok(match self.idmaps.entry(owner) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(nested(self.space, owner, count)?),
+        })
+    }
+
+    /// Root inside could lift `nodev` or `ro` from a mount that it attached itself. The kernel
+    /// locks them in a copy made for a less privileged mount namespace, and in copies of that.
+    fn lock(&self, tree: &Mount) -> Result<Mount> {
+        let locked = from_helper(CloneFlags::CLONE_NEWNS, || {
+            stop_propagation()?;
+            tree.attach(open_directory("/".as_ref())?)?;
+            // The working directory is carried over to its copy.
+            fchdir(tree).to("enter the directory")?;
+            self.space.join()?;
+            unshare(CloneFlags::CLONE_NEWNS).to("make a mount namespace")?;
+            Ok(Mount::bind(AT_FDCWD)?)
+        });
+        locked.map(Mount::from)
+    }
+}
+
+/// A namespace below `space` that exists only to lend its maps to a mount.
+fn nested(space: &Space, owner: (u32, u32), count: u32) -> Result<UserNs> {
+    let maps = identity::rebased(space.maps.as_ref(), owner, count)?;
+    let fd = from_helper(CloneFlags::empty(), || {
+        space.join_as_root()?;
+        // A copy of this process would leave its files in /proc to the host's root, and making it
+        // dumpable would show our memory to the namespace's owner. So the holder is a new program.
+        let (input, _open) = std::io::pipe().to("make a pipe")?;
+        let (holder, link) = Process::spawn(User::Classic, CloneFlags::empty(), |_| {
+            process::close_others_on_exec()?;
+            Ok(Err(Command::new("/bin/cat").env_clear().stdin(input).exec()).to("run /bin/cat")?)
+        })?;
+        link.receive()?;
+        identity::write_maps(holder.child().pid(), &maps)?;
+        Ok(UserNs::of_process(holder.child().pid())?)
+    })?;
+    Ok(UserNs::from_fd(fd)?)
+}
+
+/// A device node in a tree would be root's inside, whatever device it names.
+pub(crate) fn restrictions(read_only: bool) -> Restrict {
+    Restrict { read_only, no_dev: true, ..Restrict::default() }
+}
+
+pub(crate) fn open_directory(path: &Path) -> Result<OwnedFd> {
+    let flags = OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
+    Ok(open(path, flags, Mode::empty()).to("open the directory")?)
+}
+
+/// Keeps what the caller mounts from reaching the mount namespace that its own was copied from.
+fn stop_propagation() -> Result<()> {
+    let none = None::<&str>;
+    Ok(mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_SLAVE, none).to("stop mount propagation")?)
+}
