@@ -1,11 +1,171 @@
 //! `isons shift`.
 
-use std::path::Path;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub(crate) struct Args {}
+use anyhow::{Context, ensure};
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use indicatif::{ProgressBar, ProgressStyle};
+use isons_idmap::{BLOCK, IdMap, IdRange, Maps, Printable, RangeError, Uids, lxd};
+use isons_shift::{Report, Request, Sample};
+use serde_json::json;
 
-pub(crate) fn run(_args: Args, _root: Option<&Path>) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("`isons shift` is not implemented")
+use crate::output;
+
+const JOURNALS: &str = "var/lib/isons/shift";
+const FOREIGN: IdRange<Uids> = IdRange::constant(2_147_352_576, BLOCK);
+
+#[derive(clap::Args)]
+#[command(after_help = "MAP is START:COUNT, `host` (every id as itself), `foreign` (systemd's range for container \
+    trees), or @FILE in LXD's idmap JSON. If a shift is interrupted, the same command finishes it.\n\n\
+    Examples:\n  \
+    isons shift /home/ann/trees/trixie --from host --to foreign\n  \
+    isons shift /srv/web --from @old-host.json --to 1065536:65536 --dry-run")]
+pub(crate) struct Args {
+    /// The tree. Stop whatever uses it first
+    dir: PathBuf,
+
+    /// The map that the tree is owned by now
+    #[arg(long, value_name = "MAP", value_parser = OsStringValueParser::new().try_map(Map::parse))]
+    from: Map,
+
+    /// The map that it is to be owned by
+    #[arg(long, value_name = "MAP", value_parser = OsStringValueParser::new().try_map(Map::parse))]
+    to: Map,
+
+    /// Report what would be shifted and left, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+
+    /// Repeat a finished shift between overlapping maps
+    #[arg(long)]
+    again: bool,
+
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone)]
+struct Map {
+    typed: OsString,
+    source: Source,
+}
+
+#[derive(Clone)]
+enum Source {
+    Range(IdRange<Uids>),
+    File(PathBuf),
+}
+
+impl Map {
+    fn parse(typed: OsString) -> Result<Self, String> {
+        let source = match typed.as_bytes() {
+            b"host" => Source::Range(IdRange::ALL),
+            b"foreign" => Source::Range(FOREIGN),
+            [b'@', path @ ..] => Source::File(OsStr::from_bytes(path).into()),
+            _ => Source::Range(typed.to_string_lossy().parse().map_err(|error| match error {
+                RangeError::Syntax(_) => "expected START:COUNT in decimal, `host`, `foreign` or @FILE".into(),
+                error => error.to_string(),
+            })?),
+        };
+        Ok(Self { typed, source })
+    }
+
+    fn load(&self) -> anyhow::Result<Maps> {
+        match &self.source {
+            Source::Range(ids) => Ok(Maps { uid: IdMap::from_range(*ids), gid: IdMap::from_range(ids.cast()) }),
+            Source::File(path) => {
+                let name = Printable::path(path);
+                let maps = lxd::parse(isons_ranges::read_input(path)?).with_context(|| name.to_string())?;
+                ensure!(
+                    !maps.uid.is_empty() && !maps.gid.is_empty(),
+                    "{name} must map both uids and gids\n  help: for a privileged container's empty map, use `host`"
+                );
+                Ok(maps)
+            }
+        }
+    }
+}
+
+pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
+    let request = Request {
+        directory: &args.dir,
+        from: &args.from.load()?,
+        to: &args.to.load()?,
+        label: &format!("--from {} --to {}", args.from.typed.display(), args.to.typed.display()),
+        journals: &std::path::absolute(root.unwrap_or("/".as_ref()).join(JOURNALS))?,
+        dry_run: args.dry_run,
+        again: args.again,
+    };
+    let bar = ProgressBar::no_length();
+    if !bar.is_hidden() {
+        bar.set_style(ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} files, {eta} left")?);
+        bar.set_length(isons_shift::count(&args.dir)?);
+    }
+    let outcome = isons_shift::shift(&request, &|names| bar.inc(names));
+    bar.finish_and_clear();
+    let report = outcome?;
+
+    warn_of_what_was_left(&report);
+    if args.json {
+        output::json(&to_json(&report, args.dry_run))?;
+    } else if report.already_done {
+        output::line("this shift has already finished; `--again` would move the ids a second time")?;
+    } else {
+        let verb = if args.dry_run { "would shift" } else { "shifted" };
+        let resumed = if report.resumed { ", with those of an earlier attempt" } else { "" };
+        output::line(format_args!("{verb} {} of {} files{resumed}", report.shifted, report.inodes))?;
+    }
+    let failures = cases(&report.failures, |it| format!("{}: {}", Printable::path(&it.path), it.errno.desc()));
+    ensure!(
+        report.failures.count == 0,
+        "{} files could not be shifted{failures}\n  help: as root and with these put right, the same command finishes the shift",
+        report.failures.count
+    );
+    Ok(ExitCode::SUCCESS)
+}
+
+fn warn_of_what_was_left(report: &Report) {
+    if report.strays.count > 0 {
+        let strays = cases(&report.strays, |it| format!("{} {}, as on {}", it.kind, it.id, Printable::path(&it.path)));
+        output::warning(format_args!(
+            "ids outside the source map, or with no place in the target, are left in {} places{strays}",
+            report.strays.count
+        ));
+    }
+    if report.mounts.count > 0 {
+        let mounts = cases(&report.mounts, |path| Printable::path(path).to_string());
+        output::warning(format_args!("{} mount points are left, with all below them{mounts}", report.mounts.count));
+    }
+    if report.linked_outside > 0 {
+        output::warning(format_args!(
+            "{} files have hard links outside the tree, where the new owner shows too",
+            report.linked_outside
+        ));
+    }
+}
+
+/// A line for each case that was kept.
+fn cases<T>(sample: &Sample<T>, describe: impl Fn(&T) -> String) -> String {
+    sample.first.iter().map(|case| format!("\n  {}", describe(case))).collect()
+}
+
+fn to_json(report: &Report, dry_run: bool) -> serde_json::Value {
+    fn sample<T>(sample: &Sample<T>, case: impl Fn(&T) -> serde_json::Value) -> serde_json::Value {
+        json!({ "count": sample.count, "first": sample.first.iter().map(case).collect::<Vec<_>>() })
+    }
+    json!({
+        "dry_run": dry_run,
+        "resumed": report.resumed,
+        "already_done": report.already_done,
+        "files": report.inodes,
+        "shifted": report.shifted,
+        "linked_outside": report.linked_outside,
+        "left": sample(&report.strays, |it| json!({ "kind": it.kind, "id": it.id, "path": Printable::path(&it.path) })),
+        "mounts": sample(&report.mounts, |path| json!({ "path": Printable::path(path) })),
+        "failures": sample(&report.failures, |it| json!({ "path": Printable::path(&it.path), "error": it.errno.desc() })),
+    })
 }

@@ -1,0 +1,77 @@
+//! What a shift did and what it left. Its size does not depend on the tree's.
+
+use std::path::PathBuf;
+
+use isons_idmap::Kind;
+use nix::errno::Errno;
+
+/// How many cases of each sort a report keeps.
+const KEPT: usize = 20;
+
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Report {
+    /// Inodes looked at.
+    pub inodes: u64,
+    /// Inodes changed, by this attempt or an interrupted one. In a dry run, those that would be.
+    pub shifted: u64,
+    /// Whether this continued an interrupted shift.
+    pub resumed: bool,
+    /// Whether nothing was done, because the same shift between overlapping maps has finished.
+    pub already_done: bool,
+    /// Ids that were left. The count is of places where one stands, and each id is kept once.
+    pub strays: Sample<Stray>,
+    /// Mount points, which were left with all below them.
+    pub mounts: Sample<PathBuf>,
+    /// Inodes that have further names outside the tree.
+    pub linked_outside: u64,
+    /// Unless there are none, the shift is unfinished.
+    pub failures: Sample<Failure>,
+}
+
+/// A count, and the first few cases.
+#[derive(Debug)]
+pub struct Sample<T> {
+    pub count: u64,
+    pub first: Vec<T>,
+}
+
+/// An id that is outside the source map, or has no place in the target.
+#[derive(Debug)]
+pub struct Stray {
+    pub kind: Kind,
+    pub id: u32,
+    /// One file that has it.
+    pub path: PathBuf,
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    pub path: PathBuf,
+    pub errno: Errno,
+}
+
+impl<T> Default for Sample<T> {
+    fn default() -> Self {
+        Self { count: 0, first: Vec::new() }
+    }
+}
+
+impl<T> Sample<T> {
+    pub(crate) fn add(&mut self, case: impl FnOnce() -> T) {
+        self.count += 1;
+        if self.first.len() < KEPT {
+            self.first.push(case());
+        }
+    }
+}
+
+impl Sample<Stray> {
+    pub(crate) fn add_stray(&mut self, kind: Kind, id: u32, path: impl FnOnce() -> PathBuf) {
+        if self.first.iter().any(|stray| (stray.kind, stray.id) == (kind, id)) {
+            self.count += 1;
+        } else {
+            self.add(|| Stray { kind, id, path: path() });
+        }
+    }
+}

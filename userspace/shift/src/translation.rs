@@ -1,0 +1,87 @@
+//! From an id in one map to the id that means the same inside in another.
+
+use isons_idmap::{Gids, Id, IdKind, IdMap, IdRange, Kind, Maps, Uids};
+
+pub(crate) struct Translation {
+    uid: Vec<Step<Uids>>,
+    gid: Vec<Step<Gids>>,
+}
+
+/// A run of ids that move together.
+struct Step<K> {
+    from: IdRange<K>,
+    to: IdRange<K>,
+}
+
+impl Translation {
+    pub(crate) fn new(from: &Maps, to: &Maps) -> Self {
+        Self { uid: steps(&from.uid, &to.uid), gid: steps(&from.gid, &to.gid) }
+    }
+
+    /// `None` for an id that is outside the source map, or has no place in the target.
+    pub(crate) fn apply(&self, kind: Kind, id: u32) -> Option<u32> {
+        match kind {
+            Kind::Uid => apply(&self.uid, id),
+            Kind::Gid => apply(&self.gid, id),
+        }
+    }
+
+    /// Whether an id that has moved could move again.
+    pub(crate) fn overlaps(&self) -> bool {
+        overlaps(&self.uid) || overlaps(&self.gid)
+    }
+}
+
+/// Sorted by `from`.
+fn steps<K: IdKind>(from: &IdMap<K>, to: &IdMap<K>) -> Vec<Step<K>> {
+    let mut steps = Vec::new();
+    for source in from.extents() {
+        for shared in to.extents().iter().filter_map(|target| target.inside().intersection(source.inside())) {
+            let outside = |map: &IdMap<K>| IdRange::new(map.to_outside(shared.start())?.get(), shared.count()).ok();
+            steps.extend(outside(from).zip(outside(to)).map(|(from, to)| Step { from, to }));
+        }
+    }
+    steps.sort_unstable_by_key(|step| step.from);
+    steps
+}
+
+fn apply<K: IdKind>(steps: &[Step<K>], id: u32) -> Option<u32> {
+    let step = steps.get(steps.partition_point(|step| step.from.end() <= id))?;
+    step.from.contains(Id::new(id)).then(|| step.to.start().get() + (id - step.from.start().get()))
+}
+
+fn overlaps<K: IdKind>(steps: &[Step<K>]) -> bool {
+    let moving = || steps.iter().filter(|step| step.from != step.to);
+    moving().any(|first| moving().any(|second| first.to.overlaps(second.from)))
+}
+
+#[cfg(test)]
+mod tests {
+    use isons_idmap::Extent;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn maps() -> impl Strategy<Value = Maps> {
+        let extent = (0..40u32, 0..40u32, 1..12u32).prop_map(|(a, b, count)| Extent::new(a, b, count).unwrap());
+        prop::collection::vec(extent, 1..4)
+            .prop_filter_map("overlapping extents", |extents| IdMap::new(extents).ok())
+            .prop_map(|uid| Maps { uid, ..Maps::default() })
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn an_id_goes_in_through_one_map_and_out_through_the_other(from in maps(), to in maps()) {
+            let translation = Translation::new(&from, &to);
+            let model = |id| Some(to.uid.to_outside(from.uid.to_inside(Id::new(id))?)?.get());
+            for id in (0..60).chain([u32::MAX]) {
+                prop_assert_eq!(translation.apply(Kind::Uid, id), model(id));
+            }
+            let moved = |id| model(id).filter(|&new| new != id);
+            prop_assert_eq!(translation.overlaps(), (0..60).any(|id| moved(id).and_then(moved).is_some()));
+        }
+    }
+}
