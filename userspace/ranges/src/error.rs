@@ -30,6 +30,13 @@ impl Error {
         self.detail(format_args!("help: {next_step}"))
     }
 
+    /// The cause, and the next steps.
+    pub(crate) fn into_parts(self) -> (String, String) {
+        let lines = self.text.lines().map(str::trim);
+        let (helps, causes): (Vec<_>, Vec<_>) = lines.partition(|line| line.starts_with("help: "));
+        (causes.join("; "), helps.join("; ").replace("help: ", ""))
+    }
+
     /// Whether [`crate::Host::fakeroot`] failed only because the user has no entry at all.
     pub fn is_no_entry(&self) -> bool {
         self.no_entry

@@ -7,6 +7,7 @@
 
 mod accounts;
 mod allocate;
+pub mod doctor;
 mod error;
 mod fakeroot;
 mod holder;

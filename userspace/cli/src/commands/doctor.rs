@@ -1,11 +1,64 @@
 //! `isons doctor`.
 
+use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub(crate) struct Args {}
+use isons_ranges::Host;
+use isons_ranges::doctor::{self, Check, Mode, Report, Status};
 
-pub(crate) fn run(_args: Args, _root: Option<&Path>) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("`isons doctor` is not implemented")
+use crate::output;
+
+#[derive(clap::Args)]
+#[command(after_help = "The status is 1 if something is broken, and 0 if modes are only missing.
+
+Example:
+  isons doctor --json")]
+pub(crate) struct Args {
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
+    let report = doctor::examine(&Host::new(root)?);
+    if args.json {
+        output::json(&report)?
+    } else {
+        print(&report)?
+    }
+    let is_fault = |check: &Check| check.outcome.status == Status::Fault;
+    Ok(match report.checks.iter().any(is_fault) {
+        true => ExitCode::FAILURE,
+        false => ExitCode::SUCCESS,
+    })
+}
+
+fn print(report: &Report) -> io::Result<()> {
+    const INDENT: usize = 28;
+    let mut out = output::stdout();
+    writeln!(out, "{:17}  {:7}  DETAIL", "CHECK", "STATUS")?;
+    for Check { name, outcome } in &report.checks {
+        let status = match outcome.status {
+            Status::Ok => "ok",
+            Status::Unknown => "unknown",
+            Status::Missing => "missing",
+            Status::Fault => "FAULT",
+        };
+        let detail = outcome.detail.replace('\n', &format!("\n{:INDENT$}", ""));
+        writeln!(out, "{name:17}  {status:7}  {detail}")?;
+        if let Some(fix) = &outcome.fix {
+            writeln!(out, "{:INDENT$}fix: {fix}", "")?;
+        }
+    }
+    writeln!(out, "\n{:17}  USABLE", "MODE")?;
+    for Mode { name, command, usable, needs } in &report.modes {
+        let needs = needs.join(", ");
+        match usable {
+            Some(true) => writeln!(out, "{name:17}  yes      {command}")?,
+            Some(false) => writeln!(out, "{name:17}  no       see {needs}")?,
+            None => writeln!(out, "{name:17}  unknown  see {needs}")?,
+        }
+    }
+    out.flush()
 }

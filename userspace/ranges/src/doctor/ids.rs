@@ -1,0 +1,113 @@
+//! Whether the host has ids to give out, and the means to give them.
+
+use std::fmt::Write;
+use std::fs;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
+
+use isons_idmap::Printable;
+use nix::sys::stat::Mode;
+use nix::sys::statvfs::{FsFlags, statvfs};
+
+use super::{Outcome, Status};
+use crate::{Error, Host};
+
+/// `subid check` shows the rest.
+const SHOWN_FINDINGS: usize = 10;
+
+fn failed(status: Status, error: Error) -> Outcome {
+    let (cause, fix) = error.into_parts();
+    Outcome::new(status, cause, Some(fix).filter(|fix| !fix.is_empty()))
+}
+
+pub(super) fn shadow(host: &Host) -> Outcome {
+    match host.has_shadow() {
+        Ok(true) => Outcome::ok("subuid, subgid, newuidmap and newgidmap are all there"),
+        Ok(false) => Outcome::ok("none of subuid, subgid, newuidmap and newgidmap is there"),
+        Err(error) => failed(Status::Fault, error),
+    }
+}
+
+pub(super) fn helpers(host: &Host) -> Outcome {
+    for program in ["newuidmap", "newgidmap"] {
+        let Some(path) = host.find_program(program) else {
+            return Outcome::missing(
+                format_args!("there is no {program}"),
+                "install the package `uidmap` (Debian) or `shadow-utils` (Fedora)",
+            );
+        };
+        let shown = Printable::path(&path);
+        if !is_privileged(&path) {
+            return Outcome::missing(
+                format_args!("{shown} is not setuid root and has no file capabilities"),
+                "reinstall its package",
+            );
+        }
+        if host.is_live() && statvfs(&path).is_ok_and(|mount| mount.flags().contains(FsFlags::ST_NOSUID)) {
+            return Outcome::missing(format_args!("{shown} is on a nosuid mount"), "remount it with `suid`");
+        }
+    }
+    match host.subid_warnings().join("\n") {
+        warnings if warnings.is_empty() => Outcome::ok("newuidmap and newgidmap are privileged"),
+        warnings => Outcome::missing(warnings, "keep the entries in plain files in /etc"),
+    }
+}
+
+fn is_privileged(program: &Path) -> bool {
+    let setuid_root = |file: fs::Metadata| file.uid() == 0 && file.mode() & Mode::S_ISUID.bits() != 0;
+    fs::metadata(program).is_ok_and(setuid_root)
+        || rustix::fs::getxattr(program, "security.capability", &mut [0; 64]).is_ok()
+}
+
+pub(super) fn subid(host: &Host) -> Outcome {
+    let check = match host.check() {
+        Ok(check) => check,
+        Err(error) => return failed(Status::Fault, error),
+    };
+    let mut faults = check.findings();
+    faults.retain(|finding| finding.is_fault());
+    if faults.is_empty() {
+        return Outcome::ok("`isons subid check` finds no fault");
+    }
+    let mut detail = String::new();
+    for fault in faults.iter().take(SHOWN_FINDINGS) {
+        let _ = writeln!(detail, "{}:{}: {fault}", host.subid_shown(fault.kind), fault.line);
+    }
+    if let Some(more @ 1..) = faults.len().checked_sub(SHOWN_FINDINGS) {
+        let _ = writeln!(detail, "and {more} more");
+    }
+    Outcome::fault(detail.trim_end(), "`isons subid check` gives the next step for each")
+}
+
+pub(super) fn pool(host: &Host) -> Outcome {
+    if host.has_shadow().is_err() {
+        return Outcome::unknown("it depends on shadow's set-up");
+    }
+    match host.subid_files().and_then(|files| host.pools(&files)) {
+        Ok(pools) => {
+            let (uids, gids) = (pools.uid.ids().total(), pools.gid.ids().total());
+            let source = pools.owner.map_or("built in".to_owned(), |owner| format!("of {owner}"));
+            Outcome::ok(format_args!("{uids} uids and {gids} gids, {source}"))
+        }
+        Err(error) => failed(Status::Missing, error),
+    }
+}
+
+pub(super) fn store(host: &Host) -> Outcome {
+    match host.stored() {
+        Ok(ranges) => Outcome::ok(format_args!("named ranges: {}", ranges.len())),
+        Err(error) => failed(Status::Fault, error),
+    }
+}
+
+pub(super) fn broker(host: &Host) -> Outcome {
+    const SOCKET: &str = "run/isons/broker";
+    let file = host.resolve(SOCKET).ok().and_then(|path| fs::metadata(path).ok());
+    match file.is_some_and(|file| file.file_type().is_socket()) {
+        true => Outcome::ok(format_args!("/{SOCKET} is a socket")),
+        false => Outcome::missing(
+            format_args!("there is no socket at /{SOCKET}"),
+            "`systemctl enable --now isons-daemon.socket`, or run `isons daemon`",
+        ),
+    }
+}
