@@ -1,1 +1,65 @@
-fn main() {}
+//! `cargo xtask`: sets up, builds, boots, tests and compares. This file only dispatches.
+
+#![forbid(unsafe_code)]
+
+mod bench;
+mod cache;
+mod cargo;
+mod kernel;
+mod process;
+mod setup;
+mod test;
+mod vm;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+use crate::cargo::{Profile, Programs};
+
+/// The lab: sets up, builds, boots QEMU, tests and compares
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask", max_term_width = 100)]
+#[command(after_help = "Examples:\n  cargo xtask demo\n  cargo xtask test\n  cargo xtask vm -- isons list")]
+enum Task {
+    /// Install what is missing; every other task does this first
+    #[command(after_help = "Example:\n  cargo xtask setup")]
+    Setup,
+    /// Build target/release/isons
+    #[command(after_help = "Example:\n  cargo xtask build && target/release/isons doctor")]
+    Build,
+    /// Run format, lint, host tests and guest tests
+    Test(test::Args),
+    /// Run a command as root in a throwaway guest
+    Vm(vm::Args),
+    /// Edit, export and check the kernel patches
+    Kernel(kernel::Args),
+    /// Run a benchmark, and print its ratios
+    Bench(bench::Args),
+}
+
+impl Task {
+    fn run(self) -> Result<ExitCode> {
+        setup::ensure()?;
+        match self {
+            Self::Setup => eprintln!("Everything is installed."),
+            Self::Build => println!("{}", Programs::build(Profile::Release, &[])?.get("isons")?.display()),
+            Self::Test(args) => return test::run(&args),
+            Self::Vm(args) => return vm::run(args).map(ExitCode::from),
+            Self::Kernel(args) => kernel::run(args)?,
+            Self::Bench(args) => bench::run(args)?,
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn main() -> ExitCode {
+    let task = Task::parse();
+    // `vm` passes on its command's status, so its own failure needs a number of its own.
+    let failure = if matches!(task, Task::Vm(_)) { ExitCode::from(125) } else { ExitCode::FAILURE };
+    task.run().unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        failure
+    })
+}

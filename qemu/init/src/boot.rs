@@ -1,0 +1,109 @@
+//! From the initramfs to a usable root.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{chroot, symlink};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use isons_guest_init::{Job, PAYLOAD};
+use nix::kmod::{ModuleInitFlags, finit_module};
+use nix::mount::{MsFlags, mount};
+
+use crate::command::PATH;
+use crate::ports::wait_for;
+
+const NEW_ROOT: &str = "/new-root";
+
+/// Moves to a root of its own, because the initramfs allows neither `pivot_root` nor idmapped mounts.
+pub(crate) fn enter_root(job: &Job) -> Result<()> {
+    for module in &job.modules {
+        finit_module(File::open(module)?, c"", ModuleInitFlags::empty())
+            .with_context(|| format!("cannot load {}", module.display()))?;
+    }
+    match &job.root {
+        Some(disk) => {
+            mount_virtual("devtmpfs", "/dev", "")?;
+            mount_disk(disk, Path::new(NEW_ROOT))?;
+        }
+        None => mount_virtual("tmpfs", NEW_ROOT, "mode=755,size=90%,nr_inodes=0")?,
+    }
+    move_tree(Path::new(PAYLOAD), Path::new(NEW_ROOT))?;
+
+    std::env::set_current_dir(NEW_ROOT)?;
+    mount(Some("."), "/", None::<&str>, MsFlags::MS_MOVE, None::<&str>)?;
+    chroot(".")?;
+
+    mount_virtual("devtmpfs", "/dev", "")?;
+    mount_virtual("proc", "/proc", "")?;
+    mount_virtual("sysfs", "/sys", "")?;
+    job.mounts.iter().try_for_each(|(disk, at)| mount_disk(disk, at))
+}
+
+pub(crate) fn start_systemd(job: &Job) -> Result<()> {
+    if let [program, args @ ..] = job.before_boot.as_slice() {
+        let status = Command::new(program).args(args).env("PATH", PATH).status()?;
+        ensure!(status.success(), "{program}, run before the boot, ended with {status}");
+    }
+    Err(Command::new("/sbin/init").arg("--unit=isons-lab.target").exec()).context("cannot start systemd")
+}
+
+/// Does for the busybox root what systemd does for Debian's.
+pub(crate) fn furnish_minimal() -> Result<()> {
+    for (kind, at, options) in [
+        ("tmpfs", "/tmp", "mode=1777,size=90%,nr_inodes=0"),
+        ("tmpfs", "/run", "mode=755"),
+        ("tmpfs", "/dev/shm", "mode=1777"),
+        ("devpts", "/dev/pts", "gid=5,mode=620,ptmxmode=666"),
+        ("bpf", "/sys/fs/bpf", "mode=700"),
+        ("cgroup2", "/sys/fs/cgroup", "nsdelegate"),
+        ("securityfs", "/sys/kernel/security", ""),
+    ] {
+        mount_virtual(kind, at, options)?;
+    }
+    symlink("/proc/self/fd", "/dev/fd")?;
+    for (fd, name) in ["stdin", "stdout", "stderr"].iter().enumerate() {
+        symlink(format!("/proc/self/fd/{fd}"), format!("/dev/{name}"))?;
+    }
+    for directory in ["/root", "/mnt", "/sbin", "/usr/bin", "/usr/sbin", "/var/lib"] {
+        fs::create_dir_all(directory)?;
+    }
+    let script = "/bin/busybox --install -s && ip link set lo up";
+    let status = Command::new("/bin/busybox").args(["sh", "-c", script]).env("PATH", PATH).status()?;
+    ensure!(status.success(), "`{script}` ended with {status}");
+    Ok(())
+}
+
+fn mount_virtual(kind: &str, at: &str, options: &str) -> Result<()> {
+    fs::create_dir_all(at)?;
+    mount(Some(kind), at, Some(kind), MsFlags::empty(), Some(options))
+        .with_context(|| format!("cannot mount {kind} on {at}"))
+}
+
+fn mount_disk(disk: &Path, at: &Path) -> Result<()> {
+    wait_for(&disk.display().to_string(), || disk.exists().then_some(()))?;
+    fs::create_dir_all(at)?;
+    mount(Some(disk), at, Some("ext4"), MsFlags::MS_NOATIME, None::<&str>)
+        .with_context(|| format!("cannot mount {} on {}", disk.display(), at.display()))
+}
+
+/// Directories that `to` already has keep their mode, and its links to directories are followed.
+pub(crate) fn move_tree(from: &Path, to: &Path) -> Result<()> {
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let (source, target) = (entry.path(), to.join(entry.file_name()));
+        let context = || format!("cannot create {}", target.display());
+        if entry.file_type()?.is_dir() {
+            fs::create_dir_all(&target).with_context(context)?;
+            move_tree(&source, &target)?;
+        } else {
+            if target.is_symlink() {
+                fs::remove_file(&target)?;
+            }
+            fs::copy(&source, &target).with_context(context)?;
+            fs::remove_file(&source)?;
+        }
+    }
+    Ok(())
+}

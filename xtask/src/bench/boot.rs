@@ -1,0 +1,58 @@
+//! What the lab adds to a boot.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+
+use crate::cargo;
+use crate::kernel::Kernel;
+use crate::process::Run;
+use crate::vm::initramfs::Initramfs;
+use crate::vm::qemu::{self, Machine};
+
+const ROUNDS: usize = 7;
+
+pub(super) fn run() -> Result<()> {
+    let scratch = tempfile::tempdir()?;
+    let init = scratch.path().join("init");
+    fs::write(&init, "#!/busybox sh\n/busybox poweroff -f\n")?;
+    fs::set_permissions(&init, fs::Permissions::from_mode(0o755))?;
+    let mut initramfs = Initramfs::default();
+    initramfs.copy(&init, Path::new("/init"))?;
+    initramfs.copy(Path::new("/bin/busybox"), Path::new("/busybox"))?;
+    let machine = Machine {
+        image: &Kernel::Patched.image(None)?,
+        initramfs: &initramfs.write()?,
+        disks: Vec::new(),
+        append: "",
+        memory_mib: 1024,
+        icount: false,
+    };
+
+    let lab = || time(cargo::command().args(["xtask", "vm", "--", "true"]));
+    lab()?;
+    let (mut bare_times, mut lab_times) = (Vec::new(), Vec::new());
+    for _ in 0..ROUNDS {
+        let (seconds, console) = time(machine.command().args(["-serial", "stdio"]))?;
+        ensure!(console.contains("Power down"), "the bare boot did not power off:\n{console}");
+        bare_times.push(seconds);
+        lab_times.push(lab()?.0);
+    }
+    let [bare, lab] = [bare_times, lab_times].map(|mut times| {
+        times.sort_by(f64::total_cmp);
+        times[ROUNDS / 2]
+    });
+    println!("median of {ROUNDS} alternating boots under {}", qemu::accelerator(false));
+    println!("bare QEMU {bare:.2} s, `cargo xtask vm -- true` {lab:.2} s, ratio {:.2}", lab / bare);
+    Ok(())
+}
+
+fn time(command: &mut Command) -> Result<(f64, String)> {
+    let start = Instant::now();
+    let output = command.read()?;
+    Ok((start.elapsed().as_secs_f64(), output))
+}

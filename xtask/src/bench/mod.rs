@@ -1,0 +1,25 @@
+//! `cargo xtask bench`: each benchmark measures its subject and its yardstick in one run.
+
+mod boot;
+
+use anyhow::Result;
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  cargo xtask bench boot")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    benchmark: Benchmark,
+}
+
+#[derive(clap::Subcommand)]
+enum Benchmark {
+    /// `cargo xtask vm -- true` over a bare QEMU boot
+    #[command(after_help = "Example:\n  cargo xtask bench boot")]
+    Boot,
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    match args.benchmark {
+        Benchmark::Boot => boot::run(),
+    }
+}

@@ -1,0 +1,169 @@
+//! Debian's kernel source in a git repository, where every variant of it is a tree id.
+//!
+//! Checking one tree out over another rewrites only the files that differ, which keeps builds incremental.
+
+use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::process::Run;
+use crate::{cache, setup};
+
+const TARBALL: &str = "/usr/src/linux-source-6.12.tar.xz";
+/// The tag of the unpatched source.
+pub(crate) const BASE: &str = "base";
+
+pub(crate) struct Source {
+    directory: PathBuf,
+}
+
+/// A directory that holds one tree, and is locked while this value lives.
+pub(crate) struct Checkout {
+    pub(crate) path: PathBuf,
+    _lock: File,
+}
+
+impl Source {
+    /// Imports the installed source on first use.
+    pub(crate) fn open() -> Result<Self> {
+        let version = setup::kernel_source_version()?;
+        let source = Self { directory: cache::root()?.join("linux").join(version) };
+        let repository = source.repository();
+        if !repository.exists() {
+            cache::create(&repository, |partial| import(partial, version))?;
+        }
+        Ok(source)
+    }
+
+    pub(crate) fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    fn repository(&self) -> PathBuf {
+        self.directory.join("git")
+    }
+
+    /// Git on the repository.
+    pub(crate) fn git(&self) -> Command {
+        git(&self.repository())
+    }
+
+    pub(crate) fn base_tree(&self) -> Result<String> {
+        self.git().args(["rev-parse", &format!("{BASE}^{{tree}}")]).read()
+    }
+
+    /// The id of the tree with `patches` applied.
+    pub(crate) fn patched_tree(&self, patches: &[PathBuf]) -> Result<String> {
+        let read = |patch: &PathBuf| fs::read(patch).with_context(|| format!("cannot read {}", patch.display()));
+        let key = cache::key(patches.iter().map(read).collect::<Result<Vec<_>>>()?);
+        // The reference remembers the result, and keeps git from collecting it.
+        let reference = format!("refs/series/{key}");
+        if let Ok(tree) = self.git().args(["rev-parse", "--verify", "--quiet", &reference]).read() {
+            return Ok(tree);
+        }
+        let scratch = tempfile::tempdir()?;
+        let git = || {
+            let mut git = self.git();
+            git.env("GIT_INDEX_FILE", scratch.path().join("index"));
+            git
+        };
+        git().args(["read-tree", BASE]).read()?;
+        for patch in patches {
+            git().args(["apply", "--cached"]).arg(patch).read().with_context(|| {
+                format!("{} does not apply; `cargo xtask kernel edit` stops at the conflict", patch.display())
+            })?;
+        }
+        let tree = git().arg("write-tree").read()?;
+        git().args(["update-ref", &reference, &tree]).read()?;
+        Ok(tree)
+    }
+
+    /// The id of the tree that `directory` holds now, uncommitted changes included and build products left out.
+    pub(crate) fn snapshot(&self, directory: &Path) -> Result<String> {
+        ensure!(directory.join("Kbuild").is_file(), "{} is not a kernel tree: it has no Kbuild", directory.display());
+        let directory = directory.canonicalize()?;
+        let index = self.directory.join("snapshots").join(cache::key([directory.as_os_str().as_bytes()]));
+        let _lock = lock_index(&index)?;
+        if !index.exists() {
+            // The kernel ships a few files that its own ignore rules match.
+            self.git_in(&directory, &index).args(["read-tree", BASE]).read()?;
+        }
+        self.git_in(&directory, &index).args(["add", "--all"]).read()?;
+        // So may the tree's own commits: a new .gitignore is one.
+        if directory.join(".git").exists() {
+            let listing = ["ls-files", "--cached", "--ignored", "--exclude-standard"];
+            let ignored = Command::new("git").args(listing).current_dir(&directory).read()?;
+            let mut update = self.git_in(&directory, &index);
+            update.args(["update-index", "--add", "--remove", "--"]).args(ignored.lines()).read()?;
+        }
+        self.git_in(&directory, &index).arg("write-tree").read()
+    }
+
+    /// Whether `directory` is a work tree of this repository, and so differs from the series by a few files.
+    pub(crate) fn owns(&self, directory: &Path) -> bool {
+        let link = fs::read_to_string(directory.join(".git")).unwrap_or_default();
+        let repository = self.repository().canonicalize();
+        link.strip_prefix("gitdir: ").zip(repository.ok()).is_some_and(|(path, ours)| Path::new(path).starts_with(ours))
+    }
+
+    /// Puts `tree` in the build directory `name`. Files that git does not track, such as objects, stay.
+    pub(crate) fn checkout(&self, name: &str, tree: &str) -> Result<Checkout> {
+        let path = self.directory.join("build").join(name);
+        let index = path.with_added_extension("index");
+        let lock = lock_index(&index)?;
+        fs::create_dir_all(&path)?;
+        self.git_in(&path, &index).args(["read-tree", "--reset", "-u", tree]).read()?;
+        Ok(Checkout { path, _lock: lock })
+    }
+
+    fn git_in(&self, work_tree: &Path, index: &Path) -> Command {
+        let mut git = self.git();
+        git.current_dir(work_tree).env("GIT_WORK_TREE", work_tree).env("GIT_INDEX_FILE", index);
+        git
+    }
+}
+
+/// Git that no setting of the user's, such as line-ending conversion, can affect.
+fn git(repository: &Path) -> Command {
+    let mut git = Command::new("git");
+    git.env("GIT_DIR", repository).env("GIT_CONFIG_GLOBAL", "/dev/null").env("GIT_CONFIG_NOSYSTEM", "1");
+    git.env_remove("GIT_INDEX_FILE").env_remove("GIT_WORK_TREE");
+    git
+}
+
+/// Takes our lock on `index`. A lock of git's that is still there was left by an interrupted task.
+fn lock_index(index: &Path) -> Result<File> {
+    let lock = cache::lock(&index.with_added_extension("busy"))?;
+    let stale = index.with_added_extension("lock");
+    if stale.exists() {
+        fs::remove_file(stale)?;
+    }
+    Ok(lock)
+}
+
+fn import(repository: &Path, version: &str) -> Result<()> {
+    let files = repository.join("files");
+    fs::create_dir(&files)?;
+    Command::new("tar")
+        .args(["--extract", "--strip-components=1", "--no-same-owner", "--file", TARBALL])
+        .current_dir(&files)
+        .step(&format!("Unpacking Linux {version}"))?;
+    git(repository).args(["init", "--quiet", "--bare"]).read()?;
+    // With every file counted as big, git writes one pack and not 80,000 loose objects.
+    git(repository)
+        .args(["-c", "core.compression=1", "-c", "core.bigFileThreshold=1", "add", "--all", "--force"])
+        .env("GIT_WORK_TREE", &files)
+        .current_dir(&files)
+        .step("Importing it into git")?;
+    let tree = git(repository).arg("write-tree").read()?;
+    let commit = git(repository)
+        .args(["-c", "user.name=isons", "-c", "user.email=isons@lab.invalid"])
+        .args(["commit-tree", "-m", &format!("Linux {version}"), &tree])
+        .read()?;
+    git(repository).args(["tag", BASE, &commit]).read()?;
+    fs::remove_file(repository.join("index"))?;
+    Ok(fs::remove_dir_all(files)?)
+}

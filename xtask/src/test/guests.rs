@@ -1,0 +1,154 @@
+//! Runs the suites under `tests/`, each in the guests that it asks for.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::Command;
+use std::sync::Mutex;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+
+use super::suite::Suite;
+use super::{Args, Tally};
+use crate::cargo::{Profile, Programs};
+use crate::kernel::Kernel;
+use crate::process::{self, Run};
+use crate::vm::{Guest, Rootfs, rootfs};
+
+/// Each guest can take 4 GiB.
+const MOST_AT_ONCE: usize = 4;
+const FULL_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
+
+struct Boot {
+    label: String,
+    guest: Guest,
+    command: Vec<String>,
+    tests: usize,
+}
+
+pub(super) fn run(suites: &[Suite], wanted: &dyn Fn(&str) -> bool, args: &Args) -> Result<Tally> {
+    let programs = Programs::build_targets(Profile::Dev, suites.iter().map(|suite| format!("--test={}", suite.name)))?;
+    let mut tally = Tally::default();
+    let mut boots = Vec::new();
+    for suite in suites {
+        tally += plan(suite, &programs, wanted, args, &mut boots)?;
+    }
+    // One build at a time uses every core, and has the terminal to itself.
+    for Boot { guest, .. } in &boots {
+        guest.kernel.image(None)?;
+        if guest.rootfs == Rootfs::Debian || guest.tree {
+            rootfs::debian_disk()?;
+        }
+    }
+    // Debian guests take longest, so they start first.
+    boots.sort_by_key(|boot| boot.guest.rootfs != Rootfs::Debian);
+
+    let live = boots.len() == 1;
+    let queue = Mutex::new(boots.iter());
+    let work = || {
+        let mut tally = Tally::default();
+        while let Some(boot) = queue.lock().ok().and_then(|mut queue| queue.next()) {
+            tally += boot.run(live);
+        }
+        tally
+    };
+    thread::scope(|scope| {
+        let workers: Vec<_> = (0..process::jobs().min(MOST_AT_ONCE)).map(|_| scope.spawn(work)).collect();
+        for worker in workers {
+            tally += worker.join().map_err(|_| anyhow!("a test runner panicked"))?;
+        }
+        Ok(tally)
+    })
+}
+
+/// Adds the suite's boots to `boots`, and counts the tests that none of them will run.
+fn plan(
+    suite: &Suite,
+    programs: &Programs,
+    wanted: &dyn Fn(&str) -> bool,
+    args: &Args,
+    boots: &mut Vec<Boot>,
+) -> Result<Tally> {
+    let program = programs.get(&suite.name)?;
+    let mut tests = list(program, &[])?;
+    tests.retain(|test| wanted(test));
+    let slow = if args.full { Vec::new() } else { list(program, &["--ignored"])? };
+    let specs: Vec<_> = suite.guests.iter().filter(|spec| args.full || !spec.full).collect();
+
+    let mut tally = Tally::default();
+    for test in &tests {
+        let name = format!("{}::{test}", suite.name);
+        if !suite.guests.iter().any(|spec| spec.runs(test)) {
+            tally += Tally::of(&name, Err(anyhow!("no guest in guests.toml runs this test")));
+        } else if slow.contains(test) || !specs.iter().any(|spec| spec.runs(test)) {
+            println!("{name} ... ignored, slow");
+            tally.skipped += 1;
+        }
+    }
+
+    let in_guest = format!("/usr/local/bin/{}-tests", suite.name);
+    for spec in specs {
+        let names: Vec<_> = tests.iter().filter(|test| spec.runs(test) && !slow.contains(test)).collect();
+        let debug_too = spec.kernel == Kernel::Patched && (args.full || args.kernel == Some(Kernel::Debug));
+        for kernel in [spec.kernel.clone()].into_iter().chain(debug_too.then_some(Kernel::Debug)) {
+            if names.is_empty() || args.kernel.as_ref().is_some_and(|only| *only != kernel) {
+                continue;
+            }
+            let with = if spec.rootfs == Rootfs::Debian { " with Debian" } else { "" };
+            let label = format!("{} on {kernel}{with}", suite.name);
+            let mut guest = spec.guest(programs, kernel)?;
+            guest.files.push((program.to_owned(), in_guest.clone().into()));
+            if args.full {
+                guest.timeout = FULL_TIMEOUT;
+            }
+            let flags = [&in_guest, "--test-threads=1", "--include-ignored", "--exact"];
+            let command = flags.into_iter().chain(names.iter().map(|name| name.as_str())).map(Into::into).collect();
+            boots.push(Boot { label, guest, command, tests: names.len() });
+        }
+    }
+    Ok(tally)
+}
+
+fn list(program: &Path, flags: &[&str]) -> Result<Vec<String>> {
+    let listing = Command::new(program).args(["--list", "--format=terse"]).args(flags).read()?;
+    Ok(listing.lines().filter_map(|line| line.strip_suffix(": test")).map(Into::into).collect())
+}
+
+impl Boot {
+    /// With other guests running, the output is held back so that it stays in one piece.
+    fn run(&self, live: bool) -> Tally {
+        eprintln!("Running {} tests of {}", self.tests, self.label);
+        let start = Instant::now();
+        let [mut stdout, mut stderr] = [(); 2].map(|()| Transcript { bytes: Vec::new(), live });
+        let result = self.guest.run(&self.command, &mut stdout, &mut stderr);
+        let [stdout, stderr] = [stdout, stderr].map(|stream| String::from_utf8_lossy(&stream.bytes).into_owned());
+
+        let held_back = if live { String::new() } else { format!("{stdout}{stderr}") };
+        let fault = result.as_ref().err().map(|error| format!("\nerror: {error:#}\n")).unwrap_or_default();
+        println!("{held_back}{fault}--- {} took {} s", self.label, start.elapsed().as_secs());
+        let mut tally = Tally::of_libtest(&self.label, &stdout, matches!(result, Ok(0)));
+        if tally.failed.is_empty() && tally.passed != self.tests {
+            tally.failed.push(format!("{}: {} results for {} tests", self.label, tally.passed, self.tests));
+        }
+        tally
+    }
+}
+
+struct Transcript {
+    bytes: Vec<u8>,
+    live: bool,
+}
+
+impl Write for Transcript {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.live {
+            io::stdout().write_all(bytes)?;
+        }
+        self.bytes.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        io::stdout().flush()
+    }
+}

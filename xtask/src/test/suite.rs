@@ -1,0 +1,79 @@
+//! The suites under `tests/`, and the guests that each asks for in its `guests.toml`.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use anyhow::{Context, Result, anyhow};
+use serde::Deserialize;
+
+use crate::cargo::{self, Programs};
+use crate::kernel::Kernel;
+use crate::vm::{self, Guest, Rootfs};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Suite {
+    #[serde(skip)]
+    pub(super) name: String,
+    #[serde(rename = "guest")]
+    pub(super) guests: Vec<GuestSpec>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct GuestSpec {
+    pub(super) kernel: Kernel,
+    pub(super) rootfs: Rootfs,
+    /// Prefixes of the names of the tests to run. None means all.
+    tests: Vec<String>,
+    /// Whether it boots only under `--full`.
+    pub(super) full: bool,
+    tree: bool,
+    memory: Option<u32>,
+    append: String,
+    env: BTreeMap<String, String>,
+    /// `HOST:GUEST`, with HOST relative to the checkout.
+    files: Vec<String>,
+    before_boot: Vec<String>,
+}
+
+impl Suite {
+    pub(super) fn all() -> Result<Vec<Self>> {
+        let mut suites = Vec::new();
+        for entry in fs::read_dir(cargo::workspace().join("tests"))? {
+            let entry = entry?;
+            if entry.path().join("main.rs").exists() {
+                let path = entry.path().join("guests.toml");
+                let context = || format!("cannot read {}", path.display());
+                let suite = toml::from_str(&fs::read_to_string(&path).with_context(context)?).with_context(context)?;
+                suites.push(Self { name: entry.file_name().to_string_lossy().into_owned(), ..suite });
+            }
+        }
+        suites.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(suites)
+    }
+}
+
+impl GuestSpec {
+    pub(super) fn runs(&self, test: &str) -> bool {
+        self.tests.is_empty() || self.tests.iter().any(|prefix| test.starts_with(prefix))
+    }
+
+    pub(super) fn guest(&self, programs: &Programs, kernel: Kernel) -> Result<Guest> {
+        let mut files = Vec::new();
+        for file in &self.files {
+            let (host, guest) = vm::parse_file(file).map_err(|error| anyhow!("{file}: {error}"))?;
+            files.push((cargo::workspace().join(host), guest));
+        }
+        Ok(Guest {
+            rootfs: self.rootfs,
+            tree: self.tree,
+            files,
+            env: self.env.clone(),
+            before_boot: self.before_boot.clone(),
+            append: self.append.clone(),
+            memory_mib: self.memory,
+            ..Guest::new(programs, kernel)
+        })
+    }
+}

@@ -1,0 +1,71 @@
+//! Tests of `cargo xtask vm` itself, from outside: every other guest test trusts its verdict.
+
+use std::fs;
+use std::io::{Seek, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::process::{Command, Output};
+
+use anyhow::{Result, ensure};
+
+use super::Tally;
+
+pub(super) fn run() -> Result<Tally> {
+    let tests: [(_, fn() -> Result<()>); _] = [
+        ("the_commands_streams_files_and_status_are_its_own", streams_files_and_status),
+        ("a_panic_is_status_125_with_the_console", panic),
+        ("a_hang_is_status_125_and_leaves_no_qemu", hang),
+    ];
+    let mut tally = Tally::default();
+    for (name, test) in tests {
+        tally += Tally::of(&format!("vm::{name}"), test());
+    }
+    Ok(tally)
+}
+
+fn vm() -> Result<Command> {
+    let mut vm = Command::new(std::env::current_exe()?);
+    vm.args(["vm", "--kernel", "debian-6.12"]).env("ISONS_PROFILE", "dev");
+    Ok(vm)
+}
+
+fn expect(output: &Output, status: i32, in_stderr: &str) -> Result<()> {
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.code() == Some(status), "expected status {status}, got {}\n{stderr}", output.status);
+    ensure!(stderr.contains(in_stderr), "expected {in_stderr:?} in stderr:\n{stderr}");
+    Ok(())
+}
+
+fn streams_files_and_status() -> Result<()> {
+    // Every byte value, and more than the pipes and ports on the way can hold.
+    let input: Vec<u8> = (0..1_000_000_u32).map(|index| (index % 251 + index / 251 % 6) as u8).collect();
+    let mut stdin = tempfile::tempfile()?;
+    stdin.write_all(&input)?;
+    stdin.rewind()?;
+    let directory = tempfile::tempdir()?;
+    let script = directory.path().join("script");
+    fs::write(&script, "#!/bin/sh\nsleep 9999 &\ncat\nstat -c 'mode %a' $0 > /dev/stderr\nexit 7\n")?;
+    fs::set_permissions(&script, fs::Permissions::from_mode(0o741))?;
+
+    let file = format!("--file={}:/tmp/script", script.display());
+    let output = vm()?.args([&file, "--", "/tmp/script"]).stdin(stdin).output()?;
+    expect(&output, 7, "mode 741\n")?;
+    ensure!(output.stdout == input, "stdout is not the input: it has {} bytes", output.stdout.len());
+    Ok(())
+}
+
+fn panic() -> Result<()> {
+    let output = vm()?.args(["--", "sh", "-c", "echo c > /proc/sysrq-trigger"]).output()?;
+    expect(&output, 125, "Kernel panic - not syncing: sysrq triggered crash")?;
+    ensure!(output.stdout.is_empty(), "the console leaked to stdout");
+    Ok(())
+}
+
+fn hang() -> Result<()> {
+    let mark = format!("hang={}", std::process::id());
+    let output = vm()?.args(["--timeout", "2", "--append", &mark, "--", "sleep", "9999"]).output()?;
+    expect(&output, 125, "timed out after 2 seconds")?;
+    let mut command_lines =
+        fs::read_dir("/proc")?.flatten().flat_map(|process| fs::read(process.path().join("cmdline")));
+    ensure!(!command_lines.any(|line| String::from_utf8_lossy(&line).contains(&mark)), "QEMU is still running");
+    Ok(())
+}

@@ -1,0 +1,175 @@
+//! A throwaway guest: what it is made of, and running a command in it.
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use isons_guest_init::{JOB, Job, LATE_FILES, PAYLOAD};
+
+use super::initramfs::Initramfs;
+use super::monitor::{self, Input, Streams};
+use super::qemu::Machine;
+use super::rootfs::{self, Rootfs};
+use crate::cargo::{self, Programs};
+use crate::kernel::{Image, Kernel};
+
+pub(super) const DEFAULT_TIMEOUT_SECONDS: u64 = 1800;
+/// Where `tree` mounts its copy of Debian.
+const TREE: &str = "/srv/trixie";
+/// The boot mounts over these, or clears them.
+const VOLATILE: [&str; 7] = ["/tmp", "/var/tmp", "/run", "/var/run", "/dev", "/proc", "/sys"];
+
+#[derive(Clone)]
+pub(crate) struct Guest {
+    pub(crate) programs: Programs,
+    pub(crate) kernel: Kernel,
+    /// A kernel tree to build in place of Debian's source and the series.
+    pub(crate) source: Option<PathBuf>,
+    pub(crate) rootfs: Rootfs,
+    /// Whether a second, untouched copy of Debian is mounted, for booting as a container.
+    pub(crate) tree: bool,
+    /// Paths on the host, each with its absolute path in the guest.
+    pub(crate) files: Vec<(PathBuf, PathBuf)>,
+    pub(crate) env: BTreeMap<String, String>,
+    /// A command that runs in the Debian root before systemd starts.
+    pub(crate) before_boot: Vec<String>,
+    pub(crate) append: String,
+    pub(crate) memory_mib: Option<u32>,
+    pub(crate) timeout: Duration,
+    pub(crate) icount: bool,
+    pub(crate) gdb: bool,
+}
+
+impl Guest {
+    /// The minimal guest, with the `isons` of `programs` on PATH.
+    pub(crate) fn new(programs: &Programs, kernel: Kernel) -> Self {
+        Self {
+            programs: programs.clone(),
+            kernel,
+            source: None,
+            rootfs: Rootfs::Minimal,
+            tree: false,
+            files: Vec::new(),
+            env: BTreeMap::new(),
+            before_boot: Vec::new(),
+            append: String::new(),
+            memory_mib: None,
+            timeout: Duration::from_secs(DEFAULT_TIMEOUT_SECONDS),
+            icount: false,
+            gdb: false,
+        }
+    }
+
+    /// Puts another program of the same build on PATH.
+    pub(crate) fn with_program(mut self, name: &str) -> Result<Self> {
+        self.files.push((self.programs.get(name)?.to_owned(), Path::new("/usr/local/bin").join(name)));
+        Ok(self)
+    }
+
+    /// Runs `command` and returns its stdout. Its stderr is ours, and any status but 0 is an error.
+    pub(crate) fn read(&self, command: &[impl AsRef<str>]) -> Result<String> {
+        let mut stdout = Vec::new();
+        let status = self.run(command, &mut stdout, &mut io::stderr())?;
+        let stdout = String::from_utf8_lossy(&stdout).into_owned();
+        ensure!(status == 0, "the command in the {} guest ended with status {status}\n{stdout}", self.kernel);
+        Ok(stdout)
+    }
+
+    /// Runs `command` and returns its exit status. A panic, an oops, a warning or a time-out is an error.
+    pub(crate) fn run(
+        &self,
+        command: &[impl AsRef<str>],
+        stdout: &mut (dyn Write + Send),
+        stderr: &mut (dyn Write + Send),
+    ) -> Result<u8> {
+        self.run_with(command, Streams { input: Input::None, stdout, stderr })
+    }
+
+    pub(super) fn run_with(&self, command: &[impl AsRef<str>], streams: Streams<'_>) -> Result<u8> {
+        let mut job = Job {
+            before_boot: self.before_boot.clone(),
+            command: command.iter().map(|word| word.as_ref().to_owned()).collect(),
+            env: self.env.clone(),
+            terminal: streams.input == Input::Terminal,
+            ..Job::default()
+        };
+        // The user's files come first, so that a wrong path is found before a kernel is built.
+        let mut initramfs = self.payload()?;
+        let image = self.kernel.image(self.source.as_deref())?;
+        let disks = self.attach_disks(&image, &mut job)?;
+        for (number, module) in image.modules.iter().flat_map(|modules| &modules.early).enumerate() {
+            let path = PathBuf::from(format!("/modules/{number}.ko"));
+            initramfs.copy(module, &path)?;
+            job.modules.push(path);
+        }
+        initramfs.text(&in_root(JOB), serde_json::to_string(&job)?);
+
+        let machine = Machine {
+            image: &image,
+            initramfs: &initramfs.write()?,
+            disks,
+            append: &self.append,
+            memory_mib: self.memory_mib.unwrap_or(if self.rootfs == Rootfs::Debian { 2048 } else { 1024 }),
+            icount: self.icount,
+        };
+        monitor::run(&machine, streams, self.timeout, self.gdb)
+    }
+
+    fn attach_disks(&self, image: &Image, job: &mut Job) -> Result<Vec<PathBuf>> {
+        let mut disks = Vec::new();
+        let mut attach = |disk| {
+            disks.push(disk);
+            PathBuf::from(format!("/dev/vd{}", char::from(b'a' + disks.len() as u8 - 1)))
+        };
+        if self.rootfs == Rootfs::Debian {
+            job.root = Some(attach(rootfs::debian_disk()?));
+        }
+        if let Some(modules) = &image.modules {
+            job.mounts.push((attach(modules.disk.clone()), "/lib/modules".into()));
+        }
+        if self.tree {
+            job.mounts.push((attach(rootfs::debian_disk()?), TREE.into()));
+        }
+        Ok(disks)
+    }
+
+    fn payload(&self) -> Result<Initramfs> {
+        let init = self.programs.get("isons-guest-init")?;
+        let isons = self.programs.get("isons")?;
+        let mut initramfs = Initramfs::default();
+        initramfs.copy(init, Path::new("/init"))?;
+        initramfs.libraries(&[init], Path::new("/"))?;
+        initramfs.copy(isons, &in_root("/usr/local/bin/isons"))?;
+        let recipes = cargo::workspace().join("qemu/rootfs");
+        match self.rootfs {
+            Rootfs::Minimal => {
+                initramfs.copy(Path::new("/bin/busybox"), &in_root("/bin/busybox"))?;
+                initramfs.copy(&recipes.join("minimal"), &in_root("/"))?;
+                let mut programs = vec![isons];
+                programs.extend(self.files.iter().map(|(host, _)| host.as_path()));
+                initramfs.libraries(&programs, &in_root("/"))?;
+            }
+            Rootfs::Debian => {
+                initramfs.copy(init, &in_root("/usr/local/lib/isons-lab/init"))?;
+                initramfs.copy(&recipes.join("debian"), &in_root("/"))?;
+            }
+        }
+        for (host, guest) in &self.files {
+            let late = VOLATILE.iter().any(|directory| guest.starts_with(directory));
+            let path = if late { in_root(under(LATE_FILES, guest)) } else { in_root(guest) };
+            initramfs.copy(host, &path).context("cannot add a file to the guest")?;
+        }
+        Ok(initramfs)
+    }
+}
+
+/// Where the initramfs holds what will be `path` in the guest's root.
+fn in_root(path: impl AsRef<Path>) -> PathBuf {
+    under(PAYLOAD, path.as_ref())
+}
+
+fn under(directory: &str, path: &Path) -> PathBuf {
+    Path::new(directory).join(path.strip_prefix("/").unwrap_or(path))
+}

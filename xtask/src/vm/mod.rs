@@ -1,0 +1,108 @@
+//! `cargo xtask vm`, and the guests that the other tasks boot.
+
+mod console;
+mod guest;
+pub(crate) mod initramfs;
+mod monitor;
+pub(crate) mod qemu;
+pub(crate) mod rootfs;
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+
+pub(crate) use self::guest::Guest;
+use self::monitor::{Input, Streams};
+pub(crate) use self::rootfs::Rootfs;
+use crate::cargo::{Profile, Programs};
+use crate::kernel::Kernel;
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  cargo xtask vm -- isons run --isolated -- id\n  \
+                        cargo xtask vm --kernel debian-6.12 --rootfs debian")]
+pub(crate) struct Args {
+    /// patched, base, debug (KASAN and lockdep), debian-6.1, debian-6.12, or a bzImage
+    #[arg(long, default_value = "patched")]
+    kernel: Kernel,
+
+    /// Build this kernel tree as it stands, in place of Debian's source and the series
+    #[arg(long, value_name = "DIR")]
+    source: Option<PathBuf>,
+
+    /// The guest's root file system
+    #[arg(long, value_enum, default_value_t)]
+    rootfs: Rootfs,
+
+    /// Mount an untouched copy of Debian at /srv/trixie, for booting as a container
+    #[arg(long)]
+    tree: bool,
+
+    /// Copy a file or directory into the guest, keeping the mode of each file
+    #[arg(long, value_name = "HOST:GUEST", value_parser = parse_file)]
+    file: Vec<(PathBuf, PathBuf)>,
+
+    /// Add to the kernel's command line
+    #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
+    append: Vec<String>,
+
+    /// The guest's memory [default: 1024, or 2048 with --rootfs debian]
+    #[arg(long, value_name = "MIB", value_parser = clap::value_parser!(u32).range(128..))]
+    memory: Option<u32>,
+
+    /// Fail after this long [default: 1800, or never with a terminal or --gdb]
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..))]
+    timeout: Option<u64>,
+
+    /// Wait for gdb on port 1234 before the first instruction
+    #[arg(long)]
+    gdb: bool,
+
+    /// Use one emulated CPU on which a nanosecond is one instruction
+    #[arg(long)]
+    icount: bool,
+
+    /// The command to run as root [default: a shell]
+    #[arg(last = true, value_name = "CMD")]
+    command: Vec<String>,
+}
+
+/// Splits `HOST:GUEST`.
+pub(crate) fn parse_file(text: &str) -> Result<(PathBuf, PathBuf), String> {
+    match text.rfind(":/") {
+        Some(colon @ 1..) if !text.ends_with('/') => Ok((text[..colon].into(), text[colon + 1..].into())),
+        _ => {
+            Err("expected HOST:GUEST, where GUEST is the full path of the copy, as in notes.txt:/tmp/notes.txt".into())
+        }
+    }
+}
+
+/// Returns the command's exit status.
+pub(crate) fn run(args: Args) -> Result<u8> {
+    let input = match (io::stdin().is_terminal(), args.command.is_empty()) {
+        (true, true) => Input::Terminal,
+        (true, false) => Input::None,
+        (false, _) => Input::Stdin,
+    };
+    let attended = input == Input::Terminal || args.gdb;
+    let default_timeout = if attended { u32::MAX.into() } else { guest::DEFAULT_TIMEOUT_SECONDS };
+    let mut guest = Guest {
+        source: args.source,
+        rootfs: args.rootfs,
+        tree: args.tree,
+        files: args.file,
+        append: args.append.join(" "),
+        memory_mib: args.memory,
+        timeout: Duration::from_secs(args.timeout.unwrap_or(default_timeout)),
+        icount: args.icount,
+        gdb: args.gdb,
+        ..Guest::new(&Programs::build(Profile::from_env()?, &[])?, args.kernel)
+    };
+    if let (Input::Terminal, Ok(term)) = (input, std::env::var("TERM")) {
+        guest.env.insert("TERM".into(), term);
+    }
+    let shell = vec![if args.rootfs == Rootfs::Debian { "bash" } else { "sh" }.to_owned()];
+    let command = if args.command.is_empty() { shell } else { args.command };
+    guest.run_with(&command, Streams { input, stdout: &mut io::stdout(), stderr: &mut io::stderr() })
+}

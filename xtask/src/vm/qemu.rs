@@ -1,0 +1,89 @@
+//! QEMU's command line.
+
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use isons_guest_init::MARK;
+
+use crate::kernel::Image;
+use crate::process;
+
+pub(crate) const PROGRAM: &str = "qemu-system-x86_64";
+
+/// Any oops or warning becomes a panic, and a panic ends QEMU. The timer check fails on a busy host.
+const KERNEL_ARGS: &str = "console=ttyS0 loglevel=5 panic=-1 oops=panic panic_on_warn=1 no_timer_check nokaslr \
+                           systemd.show_status=error systemd.mask=getty.target";
+
+pub(crate) struct Machine<'a> {
+    pub(crate) image: &'a Image,
+    pub(crate) initramfs: &'a File,
+    /// Disk images. The guest's writes to them are thrown away.
+    pub(crate) disks: Vec<PathBuf>,
+    pub(crate) append: &'a str,
+    pub(crate) memory_mib: u32,
+    pub(crate) icount: bool,
+}
+
+/// `kvm` or `tcg`.
+pub(crate) fn accelerator(icount: bool) -> &'static str {
+    // Some nested hosts let /dev/kvm be opened, and their guests then hang. Their CPUs lack these flags.
+    let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let can_virtualise = cpuinfo.split_whitespace().any(|flag| flag == "vmx" || flag == "svm");
+    let usable = can_virtualise && File::options().read(true).write(true).open("/dev/kvm").is_ok();
+    if usable && !icount { "kvm" } else { "tcg" }
+}
+
+impl Machine<'_> {
+    /// QEMU with no console and no ports yet.
+    pub(crate) fn command(&self) -> Command {
+        let mut qemu = process::tethered(PROGRAM);
+        qemu.args(["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-nic", "none"]);
+        qemu.args(["-m", &self.memory_mib.to_string()]);
+        self.add_processor(&mut qemu);
+        self.add_kernel(&mut qemu);
+        for disk in &self.disks {
+            qemu.args(["-drive", &format!("file={},format=raw,if=virtio,snapshot=on", option_value(disk))]);
+        }
+        qemu
+    }
+
+    fn add_processor(&self, qemu: &mut Command) {
+        let accelerator = accelerator(self.icount);
+        qemu.args(["-accel", accelerator]);
+        if self.icount {
+            qemu.args(["-cpu", "max", "-smp", "1", "-icount", "shift=0,sleep=off"]);
+        } else if accelerator == "kvm" {
+            qemu.args(["-cpu", "host", "-smp", "2"]);
+        } else {
+            // The emulator is slow at five-level page tables, and runs `rep movsb` a byte at a time.
+            qemu.args(["-cpu", "max,la57=off,erms=off", "-smp", "2"]);
+        }
+    }
+
+    fn add_kernel(&self, qemu: &mut Command) {
+        qemu.arg("-kernel").arg(&self.image.bzimage);
+        qemu.args(["-initrd", &format!("/proc/{}/fd/{}", std::process::id(), self.initramfs.as_raw_fd())]);
+        // Mitigations protect nothing in a throwaway guest, but they belong in an instruction count.
+        let mitigations = if self.icount { "" } else { "mitigations=off" };
+        qemu.args(["-append", &format!("{KERNEL_ARGS} {mitigations} {MARK} {}", self.append)]);
+    }
+}
+
+/// Connects the character device `id` to the listening socket at `path`.
+pub(super) fn add_socket(qemu: &mut Command, id: &str, path: &Path) {
+    qemu.args(["-chardev", &format!("socket,id={id},path={}", option_value(path))]);
+}
+
+/// Makes QEMU wait for gdb, and returns the command that attaches it.
+pub(super) fn add_gdb(qemu: &mut Command, image: &Image) -> String {
+    const ADDRESS: &str = "127.0.0.1:1234";
+    qemu.args(["-S", "-gdb", &format!("tcp:{ADDRESS}")]);
+    let symbols = image.vmlinux.as_ref().map(|path| format!(" {}", path.display())).unwrap_or_default();
+    format!("gdb{symbols} -ex 'target remote {ADDRESS}'")
+}
+
+fn option_value(path: &Path) -> String {
+    path.to_string_lossy().replace(',', ",,")
+}

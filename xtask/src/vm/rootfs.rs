@@ -1,0 +1,80 @@
+//! The Debian guest's disk.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+
+use crate::process::{Run, privileged};
+use crate::{cache, cargo};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Rootfs {
+    /// busybox on a tmpfs
+    #[default]
+    Minimal,
+    /// Debian trixie under systemd, with the container tools
+    Debian,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Recipe {
+    suite: String,
+    free_mib: u64,
+    packages: Vec<String>,
+    disable: Vec<String>,
+}
+
+/// An ext4 image, built on first use.
+pub(crate) fn debian_disk() -> Result<PathBuf> {
+    let path = cargo::workspace().join("qemu/rootfs/debian.toml");
+    let text = fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
+    let key = cache::key([&text]);
+    // The tree is root's, so an ordinary user could not clear it out of an unfinished entry.
+    let tree = cache::root()?.join("rootfs-tree").join(&key);
+    let entry = cache::entry("rootfs", &key, |entry| {
+        let recipe = toml::from_str(&text).with_context(|| format!("cannot read {}", path.display()))?;
+        let remove_tree = || privileged("rm")?.args(["-rf", "--one-file-system"]).arg(&tree).read();
+        remove_tree()?;
+        fs::create_dir_all(&tree)?;
+        let built = bootstrap(&recipe, &tree).and_then(|()| pack(&recipe, &tree, &entry.join("root.ext4")));
+        remove_tree()?;
+        built
+    })?;
+    Ok(entry.join("root.ext4"))
+}
+
+fn bootstrap(recipe: &Recipe, tree: &Path) -> Result<()> {
+    let hooks = [
+        "chown 0:0 \"$1\" && chmod 755 \"$1\"".to_owned(),
+        format!("for unit in {}; do rm -f \"$1\"/etc/systemd/system/*.wants/$unit; done", recipe.disable.join(" ")),
+        // Without a machine id and these stamps, every boot would do a first boot's work.
+        "chroot \"$1\" systemd-machine-id-setup".to_owned(),
+        "chroot \"$1\" /usr/lib/systemd/systemd-update-done".to_owned(),
+        "echo lab > \"$1/etc/hostname\" && echo 127.0.0.1 localhost lab > \"$1/etc/hosts\"".to_owned(),
+        "rm -f \"$1/etc/resolv.conf\" && touch \"$1/etc/resolv.conf\"".to_owned(),
+    ];
+    // In a mount namespace of its own, an interrupted run leaves nothing mounted.
+    privileged("unshare")?
+        .args(["--mount", "mmdebstrap", "--mode=root", "--variant=minbase", "--skip=cleanup/reproducible"])
+        .arg(format!("--include={}", recipe.packages.join(",")))
+        .args(["doc", "man", "locale"].map(|name| format!("--dpkgopt=path-exclude=/usr/share/{name}/*")))
+        .args(hooks.map(|hook| format!("--customize-hook={hook}")))
+        .arg(&recipe.suite)
+        .arg(tree)
+        .step(&format!("Building the Debian {} guest", recipe.suite))
+}
+
+fn pack(recipe: &Recipe, tree: &Path, disk: &Path) -> Result<()> {
+    let usage = privileged("du")?.args(["--summarize", "--block-size=1M"]).arg(tree).read()?;
+    let used_mib: u64 = usage.split_whitespace().next().context("du printed nothing")?.parse()?;
+    // Inode tables take a share of the disk. Making the file here keeps it the user's own.
+    File::create(disk)?.set_len(((used_mib + recipe.free_mib) * 9 / 8) << 20)?;
+    privileged("/sbin/mke2fs")?
+        .args(["-q", "-t", "ext4", "-O", "^has_journal", "-m", "0", "-i", "8192", "-E", "lazy_itable_init=0", "-d"])
+        .args([tree, disk])
+        .step("Making its disk")
+}
