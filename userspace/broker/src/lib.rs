@@ -1,18 +1,55 @@
 //! The varlink service that lends transient ranges and mounts, and its client.
+//!
+//! Anyone may call it, and it runs as root. It decides on descriptors and peer credentials alone:
+//! it never opens a path, or looks up a pid, that a client chose.
 
 #![forbid(unsafe_code)]
 
+mod broker;
+mod call;
+mod cgroup;
 mod client;
-#[expect(dead_code, reason = "the server uses the other half")]
+mod directory;
+mod error;
+mod grant;
+mod image;
+mod kernel;
+mod leases;
+mod lend;
+mod listen;
+mod methods;
+mod name;
+mod network;
+mod peer;
+mod pool;
+mod prepare;
+mod refusal;
+mod server;
+mod subordinates;
+mod supply;
+mod userdb;
 mod wire;
 
+use std::ops::Range;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
 pub use client::{Client, ClientError, Veth};
+pub use error::Error;
+pub use server::Server;
 
 /// Where the broker listens.
 pub const SOCKET: &str = "/run/isons/broker";
 
+const SERVICE: &str = "org.varlink.service";
 const NAMESPACE_RESOURCE: &str = "io.systemd.NamespaceResource";
 const MOUNT_FILE_SYSTEM: &str = "io.systemd.MountFileSystem";
+const USER_DATABASE: &str = "io.systemd.UserDatabase";
+
+/// The ids that own container trees on disk, and that no process runs as.
+const FOREIGN: Range<u32> = 2_147_352_576..2_147_418_112;
+
+/// The kernel gives the initial user namespace this inode on every system.
+const HOST_NAMESPACE: u64 = 0xEFFF_FFFD;
 
 /// How many ids a namespace borrows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,4 +67,27 @@ impl Size {
             Self::Block => isons_idmap::BLOCK,
         }
     }
+}
+
+/// How a [`Server`] runs.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Also listen where systemd-nsresourced and systemd-mountfsd would.
+    pub serve_systemd_paths: bool,
+    pub limits: Limits,
+}
+
+/// What one user may hold at a time. None of it applies to root.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// Namespaces, whether they borrowed a range or only registered.
+    pub ranges: usize,
+    pub connections: usize,
+    /// Mounted partitions of images.
+    pub images: usize,
+}
+
+/// A panic ends one connection. It must not take the others with it.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -7,9 +7,13 @@ mod bindings;
 mod error;
 mod visitor;
 
+pub mod activation;
+pub mod block;
 pub mod btf;
 pub mod channel;
 pub mod clone;
+pub mod errand;
+pub mod handle;
 pub mod inode;
 pub mod mount;
 pub mod ns;

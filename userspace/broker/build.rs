@@ -1,0 +1,3 @@
+fn main() {
+    isons_ebpf_build::build("broker");
+}

@@ -1,0 +1,114 @@
+//! The sockets: our own, the one for systemd's userdb, and on request systemd's two.
+
+use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
+use std::io::ErrorKind;
+use std::mem;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+
+use isons_idmap::Printable;
+use isons_sys::Call as _;
+use nix::sys::socket::{getsockopt, sockopt};
+
+use crate::{Error, MOUNT_FILE_SYSTEM, NAMESPACE_RESOURCE, SOCKET, userdb};
+
+const LOCK: &str = "/run/isons/broker.lock";
+const SYSTEMD: &str = "/run/systemd";
+
+pub(crate) struct Sockets {
+    wanted: Vec<PathBuf>,
+    listeners: Vec<UnixListener>,
+    /// Removed when the daemon stops. Those of a service manager stay.
+    bound: Vec<PathBuf>,
+    _lock: File,
+}
+
+impl Sockets {
+    /// Makes sure that this is the only daemon. Nothing is bound yet.
+    pub(crate) fn claim(serve_systemd_paths: bool) -> Result<Self, Error> {
+        make_parent(LOCK.as_ref())?;
+        // Whoever can open the file can lock it, and so keep the daemon from starting.
+        let lock = File::options().create(true).append(true).mode(0o600).open(LOCK);
+        let lock = lock.to(format_args!("open {LOCK}"))?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => return Err(Error::AlreadyRunning),
+            locked => locked.map_err(std::io::Error::from).to(format_args!("lock {LOCK}"))?,
+        }
+        let systemd = Path::new(SYSTEMD);
+        let mut wanted = Vec::new();
+        if serve_systemd_paths {
+            wanted.extend([NAMESPACE_RESOURCE, MOUNT_FILE_SYSTEM].map(|name| systemd.join(name)));
+        }
+        if systemd.is_dir() {
+            wanted.push(systemd.join("userdb").join(userdb::SERVICE_NAME));
+        }
+        // Last, so that whoever waits for it finds the others too.
+        wanted.push(SOCKET.into());
+        Ok(Self { wanted, listeners: Vec::new(), bound: Vec::new(), _lock: lock })
+    }
+
+    /// Adopts the `activated` sockets, and binds the wanted paths that are not among them.
+    pub(crate) fn listen(&mut self, activated: Vec<OwnedFd>) -> Result<(), Error> {
+        for fd in activated {
+            let listens = getsockopt(&fd, sockopt::AcceptConn) == Ok(true);
+            let listener = UnixListener::from(fd);
+            let address = listener.local_addr().ok().filter(|_| listens);
+            let address = address.ok_or(Error::NotAListener)?;
+            self.wanted.retain(|path| Some(path.as_path()) != address.as_pathname());
+            self.listeners.push(listener);
+        }
+        for path in mem::take(&mut self.wanted) {
+            self.listeners.push(bind(&path)?);
+            self.bound.push(path);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn take_listeners(&mut self) -> Vec<UnixListener> {
+        mem::take(&mut self.listeners)
+    }
+}
+
+impl Drop for Sockets {
+    fn drop(&mut self) {
+        for path in &self.bound {
+            // A socket that stays behind is replaced at the next start.
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+/// Replaces a socket that nobody listens on, and nothing else.
+fn bind(path: &Path) -> Result<UnixListener, Error> {
+    let shown = Printable::path(path);
+    make_parent(path)?;
+    if let Ok(existing) = fs::symlink_metadata(path) {
+        let refused = |error: std::io::Error| error.kind() == ErrorKind::ConnectionRefused;
+        if !existing.file_type().is_socket() || !UnixStream::connect(path).is_err_and(refused) {
+            return Err(Error::SocketTaken(path.into()));
+        }
+    }
+    // Under another name at first, so that no client finds it before it is open to all.
+    let draft = path.with_file_name(".isons-broker");
+    let _ = fs::remove_file(&draft);
+    let listener = UnixListener::bind(&draft).to(format_args!("listen on {shown}"))?;
+    fs::set_permissions(&draft, Permissions::from_mode(0o666))
+        .and_then(|()| fs::rename(&draft, path))
+        .to(format_args!("put {shown} in place"))?;
+    Ok(listener)
+}
+
+/// Makes the directories above `path`, searchable by all whatever the umask.
+fn make_parent(path: &Path) -> isons_sys::Result<()> {
+    let Some(parent) = path.parent().filter(|parent| !parent.exists()) else {
+        return Ok(());
+    };
+    make_parent(parent)?;
+    DirBuilder::new()
+        .mode(0o755)
+        .create(parent)
+        .and_then(|()| fs::set_permissions(parent, Permissions::from_mode(0o755)))
+        .to(format_args!("make {}", Printable::path(parent)))
+}

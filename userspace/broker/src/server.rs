@@ -1,0 +1,139 @@
+//! Accepts connections and gives each a thread.
+//!
+//! Anything done with a client's descriptor, even closing it, can wait on a file system that the
+//! client controls. With a thread of its own, a client holds up nobody else.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::Duration;
+
+use aya::maps::{MapData, RingBuf};
+use isons_sys::Call as _;
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use tokio::net::UnixListener;
+use tokio::task::{JoinSet, spawn_blocking};
+
+use crate::broker::Broker;
+use crate::call::Call;
+use crate::listen::Sockets;
+use crate::peer::{Connections, MAX_CONNECTIONS, Peer};
+use crate::refusal::Refusal;
+use crate::wire::{Channel, Response};
+use crate::{Error, Options, image, kernel, methods, prepare};
+
+/// How long a client may idle, take over one message, or leave an answer unread.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The broker, loaded and listening. Calls wait until [`Server::run`].
+pub struct Server {
+    broker: Arc<Broker>,
+    sockets: Sockets,
+    deaths: RingBuf<MapData>,
+}
+
+impl Server {
+    /// How many blocking threads the runtime must allow: one for each connection, and some to spare.
+    pub const THREADS: usize = 2 * MAX_CONNECTIONS + 64;
+
+    /// Loads the programs, takes over the leases of the daemon before, and binds the sockets.
+    ///
+    /// `activated` are the sockets that a service manager passed.
+    pub fn start(options: &Options, activated: Vec<OwnedFd>) -> Result<Self, Error> {
+        prepare::process()?;
+        let mut sockets = Sockets::claim(options.serve_systemd_paths)?;
+        let kernel::Kernel { tables, sightings, deaths } = kernel::load()?;
+        let broker = Arc::new(Broker::restore(tables, sightings, options.limits)?);
+        image::remove_leftovers();
+        sockets.listen(activated)?;
+        Ok(Self { broker, sockets, deaths })
+    }
+
+    /// Serves until dropped. Leases and the fence around them outlast it.
+    pub async fn run(mut self) -> Result<(), Error> {
+        let connections = Arc::<Connections>::default();
+        let mut tasks = JoinSet::new();
+        for listener in self.sockets.take_listeners() {
+            listener.set_nonblocking(true).to("set up a socket")?;
+            let listener = UnixListener::from_std(listener).to("watch a socket")?;
+            tasks.spawn(accept(listener, Arc::clone(&self.broker), Arc::clone(&connections)));
+        }
+        let (deaths, broker) = (self.deaths, self.broker);
+        let reaped = spawn_blocking(move || reap(deaths, &broker)).await;
+        reaped.map_err(|error| Error::kernel("watch for ended namespaces", &error))?
+    }
+}
+
+/// Ends each lease whose namespace the kernel has freed. Returns only if it cannot go on.
+fn reap(mut deaths: RingBuf<MapData>, broker: &Broker) -> Result<(), Error> {
+    loop {
+        while let Some(death) = deaths.next() {
+            let serial = death.first_chunk().copied().map(u32::from_ne_bytes);
+            // The ring has room for every lease only if this goes before the lease does.
+            drop(death);
+            serial.into_iter().for_each(|serial| broker.release(serial));
+        }
+        match poll(&mut [PollFd::new(deaths.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE) {
+            Err(Errno::EINTR) => {}
+            polled => drop(polled.to("watch for ended namespaces")?),
+        }
+    }
+}
+
+async fn accept(listener: UnixListener, broker: Arc<Broker>, connections: Arc<Connections>) {
+    loop {
+        let accepted = listener.accept().await.and_then(|(socket, _)| {
+            let credentials = socket.peer_cred()?;
+            Ok((socket.into_std()?, broker.peer(credentials.uid(), credentials.gid())))
+        });
+        let (socket, peer) = match accepted {
+            Ok(accepted) => accepted,
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            }
+        };
+        match connections.admit(peer.account, broker.limits.connections) {
+            Ok(seat) => {
+                let broker = Arc::clone(&broker);
+                spawn_blocking(move || {
+                    if let Err(error) = serve(&broker, peer, socket) {
+                        tracing::debug!("hung up on uid {}: {error}", peer.uid);
+                    }
+                    drop(seat);
+                });
+            }
+            Err(refusal) => turn_away(socket, refusal),
+        }
+    }
+}
+
+/// Answers the first call before it is read. A new socket has room for that, so this cannot wait.
+fn turn_away(socket: UnixStream, refusal: Refusal) {
+    if let Ok(mut channel) = Channel::new(socket, Some(Duration::from_millis(1))) {
+        // The client may be gone already.
+        let _ = channel.respond(&refusal.into(), Vec::new());
+    }
+}
+
+/// Answers calls until the client hangs up, or sends something that is no call.
+fn serve(broker: &Broker, peer: Peer, socket: UnixStream) -> zlink::Result<()> {
+    let mut channel = Channel::new(socket, Some(PATIENCE))?;
+    loop {
+        let (call, fds) = match channel.receive() {
+            Err(zlink::Error::UnexpectedEof) => return Ok(()),
+            received => received?,
+        };
+        let request = call.method();
+        let fields = request.parameters.clone().unwrap_or_default();
+        let (response, fds) = match methods::dispatch(broker, &request.method, Call::new(peer, fields, fds)) {
+            Ok(answer) => (Response { error: None, parameters: answer.fields }, answer.fds),
+            Err(refusal) => (refusal.into(), Vec::new()),
+        };
+        if !call.oneway() {
+            channel.respond(&response, fds)?;
+        }
+    }
+}

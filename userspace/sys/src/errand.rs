@@ -1,0 +1,213 @@
+//! Work that only a process of its own can do, for a caller that has threads.
+//!
+//! The child shares the caller's memory, so it costs a fraction of a fork. It makes a few system
+//! calls and exits, and its corpse keeps its credentials until it is reaped. Root of a namespace that
+//! it joins can stop or kill it, but cannot trace it unless `fs.suid_dumpable` is 1.
+
+use std::ffi::{CStr, c_int, c_void};
+use std::fs::File;
+use std::io::Write;
+use std::os::fd::{AsFd, FromRawFd, OwnedFd};
+use std::{ptr, thread};
+
+use nix::errno::Errno;
+use nix::fcntl::{AtFlags, OFlag, open};
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, setns, unshare};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
+use nix::sys::stat::Mode;
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
+use nix::sys::{prctl, ptrace};
+use nix::unistd::{Pid, Uid, fchdir, fchownat, getpid, getppid, setfsuid, write};
+
+use crate::mount::Mount;
+use crate::ns::UserNs;
+use crate::{Call, Result};
+
+const STACK_BYTES: usize = 64 * 1024;
+
+/// Opens a namespace's `uid_map` and `gid_map` for reading and writing.
+///
+/// This is the quick way for a service. It leaves the caller undumpable, and needs a /proc of the
+/// caller's pid namespace.
+pub fn open_maps(namespace: &UserNs) -> Result<[File; 2]> {
+    let mut join = || setns(namespace, CloneFlags::CLONE_NEWUSER);
+    // SAFETY: the task is one system call.
+    let corpse = unsafe { run(libc::CLONE_FILES, &mut join) }.to("join the namespace")?;
+    let open = |name| {
+        let path = format!("/proc/{}/{name}", corpse.0);
+        let file = File::options().read(true).write(true).open(path);
+        file.to(format_args!("open the namespace's {name}"))
+    };
+    Ok([open("uid_map")?, open("gid_map")?])
+}
+
+/// Makes a child of `parent` with these maps, owned by `parent`'s uid and gid `owner`.
+///
+/// No sibling of `parent` could have the same ids: they may be isolated, and overlap may be refused.
+pub fn nest(parent: &UserNs, owner: (u32, u32), uid_map: &str, gid_map: &str) -> Result<UserNs> {
+    let mut task = || {
+        setns(parent, CloneFlags::CLONE_NEWUSER)?;
+        let (uid, gid) = owner;
+        // SAFETY: no pointer is read, and the descriptor table is a copy. The C library's wrappers
+        // would change the credentials of every thread of the caller.
+        unsafe {
+            Errno::result(libc::syscall(libc::SYS_close_range, 0, u32::MAX, 0))?;
+            Errno::result(libc::syscall(libc::SYS_setresgid, gid, gid, gid))?;
+            Errno::result(libc::syscall(libc::SYS_setresuid, uid, uid, uid))?;
+        }
+        let placeholder = Placeholder::start()?;
+        let nested = placeholder.open("ns/user", OFlag::O_RDONLY)?;
+        for (name, map) in [("uid_map", uid_map), ("gid_map", gid_map)] {
+            write(placeholder.open(name, OFlag::O_WRONLY)?, map.as_bytes())?;
+        }
+        drop(placeholder);
+        setns(nested, CloneFlags::CLONE_NEWUSER)
+    };
+    // SAFETY: the task makes only system calls, with buffers on its stack.
+    let corpse = unsafe { run(0, &mut task) }.to("make a namespace for the mount's ids")?;
+    UserNs::of_process(corpse.0)
+}
+
+/// Gives a cgroup's file to root of an isolated namespace, whom the host has no number for.
+///
+/// The kernel lets the file's `owner` do that from inside.
+pub fn hand_over(file: impl AsFd, owner: Uid, namespace: &UserNs) -> Result<()> {
+    let (file, root) = (file.as_fd(), (Some(0.into()), Some(0.into())));
+    let mut task = || {
+        setfsuid(owner);
+        setns(namespace, CloneFlags::CLONE_NEWUSER)?;
+        fchownat(file, c"", root.0, root.1, AtFlags::AT_EMPTY_PATH)
+    };
+    // SAFETY: the task makes only system calls.
+    unsafe { run(libc::CLONE_FILES, &mut task) }.map(drop).to("give a file to the namespace")
+}
+
+/// A copy of `detached` from which nobody can take `ro`, `nodev`, `nosuid` or `noexec`.
+///
+/// Whoever attaches a mount may change its flags, unless it has passed into a less privileged mount
+/// namespace before. So it passes through one here.
+pub fn seal(detached: Mount) -> Result<Mount> {
+    let pass_through = || {
+        unshare(CloneFlags::CLONE_NEWNS)?;
+        let private = MsFlags::MS_REC | MsFlags::MS_PRIVATE;
+        mount(None::<&str>, "/", None::<&str>, private, None::<&str>)?;
+        // Any directory will do but the root, from under which no user namespace can be made.
+        let anywhere = open("/proc", OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty())?;
+        detached.attach(anywhere).map_err(|error| error.errno())?;
+        fchdir(detached.as_fd())?;
+        let mut copy = -1;
+        let mut task = || {
+            let flags = libc::OPEN_TREE_CLONE | libc::OPEN_TREE_CLOEXEC | libc::AT_EMPTY_PATH as u32;
+            // SAFETY: the path is a C string.
+            copy = unsafe { libc::syscall(libc::SYS_open_tree, libc::AT_FDCWD, c"".as_ptr(), flags) };
+            Errno::result(copy).map(drop)
+        };
+        let flags = libc::CLONE_FILES | libc::CLONE_NEWUSER | libc::CLONE_NEWNS;
+        // SAFETY: the task is one system call.
+        unsafe { run(flags, &mut task) }?;
+        // SAFETY: the child opened it in the table that it shared with us.
+        Ok(unsafe { OwnedFd::from_raw_fd(copy as c_int) })
+    };
+    // The mount namespace and the working directory end with the thread.
+    thread::scope(|scope| {
+        let thread = thread::Builder::new().spawn_scoped(scope, pass_through);
+        let sealed = thread.to("start a thread")?.join().unwrap_or(Err(Errno::EIO));
+        sealed.map(Mount::from).to("lock a mount's flags")
+    })
+}
+
+type Task<'a> = &'a mut dyn FnMut() -> nix::Result<()>;
+
+/// A child that is killed, if it still lives, and reaped when dropped.
+struct Child(Pid);
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        // The child is ours and unreaped, so neither call can fail.
+        let _ = kill(self.0, Signal::SIGKILL);
+        while waitpid(self.0, Some(WaitPidFlag::__WALL)) == Err(Errno::EINTR) {}
+    }
+}
+
+/// Runs `task` in a child that shares our memory, and returns once that has exited.
+///
+/// # Safety
+///
+/// `task` may be killed at any point, so it must not allocate, lock or panic.
+unsafe fn run(flags: c_int, mut task: Task<'_>) -> nix::Result<Child> {
+    extern "C" fn enter(task: *mut c_void) -> c_int {
+        // SAFETY: `run` passes this pointer, and leaves the task alone until the child is dead.
+        let task = unsafe { &mut *task.cast::<Task<'_>>() };
+        task().err().map_or(0, |errno| errno as c_int)
+    }
+
+    prctl::set_dumpable(false)?;
+    let mut stack = Box::<[u128]>::new_uninit_slice(STACK_BYTES / size_of::<u128>());
+    // The child must run none of our signal handlers.
+    let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+    let (top, task) = (stack.as_mut_ptr_range().end, &raw mut task);
+    // SAFETY: the stack and the task outlive the child, which is dead when `bury` returns. With no
+    // exit signal, nobody else can reap it.
+    let pid = unsafe { libc::clone(enter, top.cast(), flags | libc::CLONE_VM, task.cast()) };
+    let outcome = Errno::result(pid).and_then(|pid| bury(Child(Pid::from_raw(pid))));
+    mask.thread_set_mask()?;
+    outcome
+}
+
+/// Waits until `child` is dead. A stop counts as failure, or it could hold the caller for ever.
+fn bury(child: Child) -> nix::Result<Child> {
+    let flags = WaitPidFlag::WEXITED | WaitPidFlag::WSTOPPED | WaitPidFlag::WNOWAIT | WaitPidFlag::__WALL;
+    match waitid(Id::Pid(child.0), flags)? {
+        WaitStatus::Exited(_, 0) => Ok(child),
+        WaitStatus::Exited(_, errno) => Err(Errno::from_raw(errno)),
+        _ => Err(Errno::EINTR),
+    }
+}
+
+/// A process in a new user namespace, held just after `execve`.
+///
+/// Its files in /proc belong to its parent's uid only once it is dumpable. By then it has none of our
+/// memory, and because it is traced already, nobody else can make it run.
+struct Placeholder(Child);
+
+impl Placeholder {
+    fn start() -> nix::Result<Self> {
+        let (parent, flags) = (getpid(), libc::CLONE_NEWUSER as libc::c_long);
+        // SAFETY: without CLONE_VM this is a fork, and the child only makes system calls.
+        let pid = unsafe { libc::syscall(libc::SYS_clone, flags, 0usize, 0usize, 0usize, 0usize) };
+        if Errno::result(pid)? == 0 {
+            let errno = Self::execute(parent).err().unwrap_or(Errno::last());
+            // SAFETY: ends the child without running any of the parent's exit handlers.
+            unsafe { libc::_exit(errno as c_int) }
+        }
+        let child = Child(Pid::from_raw(pid as libc::pid_t));
+        let flags = WaitPidFlag::WEXITED | WaitPidFlag::WSTOPPED | WaitPidFlag::WNOWAIT;
+        match waitid(Id::Pid(child.0), flags | WaitPidFlag::__WALL)? {
+            WaitStatus::PtraceEvent(_, Signal::SIGTRAP, _) => Ok(Self(child)),
+            WaitStatus::Exited(_, errno) => Err(Errno::from_raw(errno)),
+            _ => Err(Errno::EINTR),
+        }
+    }
+
+    fn execute(parent: Pid) -> nix::Result<()> {
+        prctl::set_pdeathsig(Signal::SIGKILL)?;
+        if getppid() != parent {
+            return Err(Errno::ESRCH);
+        }
+        ptrace::traceme()?;
+        SigSet::from(Signal::SIGTRAP).thread_unblock()?;
+        let program = c"/proc/self/exe".as_ptr();
+        let (arguments, environment) = ([program, ptr::null()], [ptr::null()]);
+        // SAFETY: both arrays hold C strings and end with a null pointer.
+        unsafe { libc::execve(program, arguments.as_ptr(), environment.as_ptr()) };
+        Err(Errno::last())
+    }
+
+    fn open(&self, name: &str, flags: OFlag) -> nix::Result<OwnedFd> {
+        let mut path = [0; 64];
+        write!(&mut path[..], "/proc/{}/{name}", self.0.0).map_err(|_| Errno::ENAMETOOLONG)?;
+        let path = CStr::from_bytes_until_nul(&path).map_err(|_| Errno::ENAMETOOLONG)?;
+        open(path, flags, Mode::empty())
+    }
+}
