@@ -5,6 +5,7 @@
 mod bench;
 mod cache;
 mod cargo;
+mod demo;
 mod kernel;
 mod process;
 mod setup;
@@ -26,6 +27,9 @@ enum Task {
     /// Install what is missing; every other task does this first
     #[command(after_help = "Example:\n  cargo xtask setup")]
     Setup,
+    /// Show the guard refusing an overlap, and isolated namespaces at work
+    #[command(after_help = "Example:\n  cargo xtask demo")]
+    Demo,
     /// Build target/release/isons
     #[command(after_help = "Example:\n  cargo xtask build && target/release/isons doctor")]
     Build,
@@ -44,6 +48,7 @@ impl Task {
         setup::ensure()?;
         match self {
             Self::Setup => eprintln!("Everything is installed."),
+            Self::Demo => demo::run()?,
             Self::Build => println!("{}", Programs::build(Profile::Release, &[])?.get("isons")?.display()),
             Self::Test(args) => return test::run(&args),
             Self::Vm(args) => return vm::run(args).map(ExitCode::from),

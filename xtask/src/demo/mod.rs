@@ -1,0 +1,75 @@
+//! `cargo xtask demo`: both halves of isons at work, with real commands and their real output.
+
+mod transcript;
+
+use anyhow::Result;
+
+use self::transcript::{Step, play};
+use crate::cargo::{Profile, Programs};
+use crate::kernel::Kernel;
+use crate::vm::Guest;
+
+const REFUSED: &str = "Operation not permitted";
+
+pub(crate) fn run() -> Result<()> {
+    let programs = Programs::build(Profile::Dev, &[])?;
+    // Debian's kernel needs no build, so a newcomer sees something early.
+    play("An unmodified Debian kernel", &Guest::new(&programs, Kernel::Debian612), None, &unmodified())?;
+    play("The patched kernel", &Guest::new(&programs, Kernel::Patched), Some("alice"), &patched())?;
+    println!("\nEvery step turned out as described.");
+    Ok(())
+}
+
+fn unmodified() -> Vec<Step> {
+    let container = || Step::new("isons run --range default -- sleep 1000 &").until("pidof sleep");
+    let bare_namespace = || Step::new("unshare --user tail -f /dev/null &").until("pidof tail");
+    let same_range = || Step::new("echo 0 1000000 65536 | tee /proc/$!/uid_map /proc/$!/gid_map");
+    vec![
+        Step::new("uname -r").shows("cloud-amd64"),
+        container().says("One runtime starts a container on host ids 1000000 and up."),
+        bare_namespace().says("Another knows nothing of that, and maps the same ids."),
+        same_range(),
+        Step::new("nsenter --user --target $! kill $(pidof sleep)")
+            .says("So root in the second container can kill the process of the first.")
+            .until("! pidof sleep"),
+        Step::new("pidof sleep || echo gone").shows("gone"),
+        Step::new("kill $!").until("! pidof tail && ! pidof isons"),
+        Step::new("isons guard start").says("The same again, with the guard."),
+        container(),
+        bare_namespace(),
+        same_range().fails().shows(REFUSED),
+        Step::new("isons list").says("The list shows the holder and its owner.").shows("1000000").shows("root"),
+        Step::new("isons events").says("The guard says what it refused.").shows("1000000"),
+        Step::new("echo 0 1065536 65536 | tee /proc/$!/uid_map").says("The range next to it is free."),
+    ]
+}
+
+fn patched() -> Vec<Step> {
+    vec![
+        Step::new("id").says("An ordinary user, with no subuid entry.").shows("uid=1000(alice)"),
+        Step::new("grep alice /etc/subuid").fails(),
+        Step::new("isons run --isolated --user 4000000000 -- sleep 1000 &")
+            .says("She starts two isolated namespaces, and is uid 4000000000 in both.")
+            .until("pidof sleep"),
+        Step::new("isons run --isolated --user 4000000000 -- tail -f /dev/null &").until("pidof tail"),
+        Step::new("first=$(pidof sleep) second=$(pidof tail)"),
+        Step::new("nsenter --user --target $first grep Uid /proc/$first/status").shows("4000000000"),
+        Step::new("nsenter --user --target $second grep Uid /proc/$second/status").shows("4000000000"),
+        Step::new("nsenter --user --target $second --setuid 4000000000 kill $first")
+            .says("The same number in two namespaces is two strangers: the kill fails.")
+            .fails()
+            .shows(REFUSED),
+        Step::new("stat -c %U /proc/$first /proc/$second")
+            .says("From outside, both show their owner.")
+            .shows("alice\nalice\n"),
+        Step::new(
+            "nsenter --user --target $first isons run --isolated --user 4294967294 -- \
+             sh -c 'id -u; cat /proc/self/uid_map; exec watch -t -n 1000 true >/dev/null' &",
+        )
+        .says("A third nests inside the first, and has the whole range again.")
+        .until("pidof watch")
+        .shows("4294967294\n")
+        .shows(" 4294967295\n"),
+        Step::new("isons list").shows("alice"),
+    ]
+}
