@@ -22,14 +22,14 @@ pub(crate) fn run() -> Result<()> {
 
 fn unmodified() -> Vec<Step> {
     let container = || Step::new("isons run --range default -- sleep 1000 &").until("pidof sleep");
-    let bare_namespace = || Step::new("unshare --user tail -f /dev/null &").until("pidof tail");
+    let bare_namespace = || Step::new("unshare -U tail -f /dev/null &").until("pidof tail");
     let same_range = || Step::new("echo 0 1000000 65536 | tee /proc/$!/uid_map /proc/$!/gid_map");
     vec![
         Step::new("uname -r").shows("cloud-amd64"),
         container().says("One runtime starts a container on host ids 1000000 and up."),
         bare_namespace().says("Another knows nothing of that, and maps the same ids."),
         same_range(),
-        Step::new("nsenter --user --target $! kill $(pidof sleep)")
+        Step::new("nsenter -U -t $! kill $(pidof sleep)")
             .says("So root in the second container can kill the process of the first.")
             .until("! pidof sleep"),
         Step::new("pidof sleep || echo gone").shows("gone"),
@@ -53,9 +53,9 @@ fn patched() -> Vec<Step> {
             .until("pidof sleep"),
         Step::new("isons run --isolated --user 4000000000 -- tail -f /dev/null &").until("pidof tail"),
         Step::new("first=$(pidof sleep) second=$(pidof tail)"),
-        Step::new("nsenter --user --target $first grep Uid /proc/$first/status").shows("4000000000"),
-        Step::new("nsenter --user --target $second grep Uid /proc/$second/status").shows("4000000000"),
-        Step::new("nsenter --user --target $second --setuid 4000000000 kill $first")
+        Step::new("nsenter -U -t $first grep Uid /proc/$first/status").shows("4000000000"),
+        Step::new("nsenter -U -t $second grep Uid /proc/$second/status").shows("4000000000"),
+        Step::new("nsenter -U -t $second -S 4000000000 kill $first")
             .says("The same number in two namespaces is two strangers: the kill fails.")
             .fails()
             .shows(REFUSED),
@@ -63,7 +63,7 @@ fn patched() -> Vec<Step> {
             .says("From outside, both show their owner.")
             .shows("alice\nalice\n"),
         Step::new(
-            "nsenter --user --target $first isons run --isolated --user 4294967294 -- \
+            "nsenter -U -t $first isons run --isolated --user 4294967294 -- \
              sh -c 'id -u; cat /proc/self/uid_map; exec watch -t -n 1000 true >/dev/null' &",
         )
         .says("A third nests inside the first, and has the whole range again.")

@@ -66,7 +66,10 @@ pub(super) fn play(title: &str, guest: &Guest, user: Option<&str>, steps: &[Step
     println!("\n=== {title} ===\n");
     let script = steps.iter().fold("exec 2>&1\n".to_owned(), |script, step| script + &step.script());
     let launch = match user {
-        Some(user) => format!("adduser -D -u 1000 -h /tmp/{user} {user} && cd / && su {user} -c \"$0\""),
+        Some(user) => format!(
+            "echo {user}:x:1000:1000::/tmp:/bin/sh >> /etc/passwd && echo {user}:x:1000: >> /etc/group && \
+             cd /tmp && su {user} -c \"$0\""
+        ),
         None => "sh -c \"$0\"".to_owned(),
     };
     let prompt = user.map_or("root#".to_owned(), |user| format!("{user}$"));
