@@ -1,5 +1,39 @@
-//! What the guard's programs and their loader share.
+//! The guard's logic, and the layouts that its programs and their loader share.
+//!
+//! Everything that decides is here, written against the [`Host`] traits, so that the code which
+//! runs in the kernel is also the code that the tests run against a model.
+//!
+//! It must pass the verifier of Linux 6.1, which shapes it:
+//!
+//! - Nothing may panic, and no function that stays a call may return a pair.
+//! - A loop of unknown length is a [`Host::repeat`] over one step. 6.1 verifies a step as if it ran
+//!   once, and cuts out branches that this makes look dead, so a step keeps nothing on the stack:
+//!   its state is in [`Work`], which is a map value.
+//! - All frames of a call chain share 512 bytes of stack.
 
 #![no_std]
+#![deny(unsafe_code)]
 
 pub mod broker;
+mod cgroup;
+mod host;
+mod ids;
+pub mod index;
+mod journal;
+mod judge;
+mod layout;
+mod ledger;
+mod parser;
+#[cfg(feature = "loader")]
+mod pod;
+mod sharing;
+mod work;
+
+pub use cgroup::CgroupPath;
+pub use host::{Host, Kernel, Tables};
+pub use ids::{Extent, Ids, Kind, MAX_EXTENTS, Map};
+pub use journal::{Event, EventKey, MAX_EVENTS, Party, Reason, Totals, Writer};
+pub use layout::{Lineage, Namespace, Offsets, Settings, Usage, Write, control};
+pub use parser::Parser;
+pub use sharing::{MAX_RULES, Rule, RuleSet};
+pub use work::{Guard, Work};

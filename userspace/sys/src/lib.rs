@@ -8,6 +8,7 @@ mod error;
 mod visitor;
 
 pub mod activation;
+pub mod blank;
 pub mod block;
 pub mod btf;
 pub mod channel;

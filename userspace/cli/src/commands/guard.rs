@@ -1,11 +1,143 @@
 //! `isons guard`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub(crate) struct Args {}
+use anyhow::ensure;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use isons_guard::{Config, DEFAULT_CAPACITY, MAX_CAPACITY, Mode, Policy, Running, Writes};
+use serde::Serialize;
 
-pub(crate) fn run(_args: Args, _root: Option<&Path>) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("`isons guard` is not implemented")
+use crate::output;
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  isons guard start --mode audit --policy compatible
+  isons guard suggest > guard.toml
+  isons guard start --policy guard.toml")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    action: Action,
+
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Put the guard in force, or change the running one without a gap
+    #[command(after_help = "Example:\n  isons guard start --mode audit --policy compatible")]
+    Start(Start),
+    /// Remove the guard, with its claims and events
+    #[command(after_help = "Example:\n  isons guard stop")]
+    Stop,
+    /// Show the mode, the policy, and how full the tables are
+    #[command(after_help = "Example:\n  isons guard status --json")]
+    Status,
+    /// Print the narrowest policy that allows what the guard has seen
+    #[command(after_help = "Example:\n  isons guard suggest > guard.toml")]
+    Suggest,
+}
+
+#[derive(clap::Args)]
+struct Start {
+    /// `audit` only records what `enforce` refuses
+    #[arg(long, default_value = "enforce", value_parser = mode_parser())]
+    mode: Mode,
+
+    /// `strict`, `compatible` or a TOML file [default: /etc/isons/guard.toml if it exists, else strict]
+    #[arg(long)]
+    policy: Option<PathBuf>,
+
+    /// How many namespaces may hold ids at once
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_CAPACITY)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_CAPACITY)))]
+    capacity: u32,
+}
+
+fn mode_parser() -> impl TypedValueParser<Value = Mode> {
+    PossibleValuesParser::new(["enforce", "audit"]).map(|mode| if mode == "audit" { Mode::Audit } else { Mode::Enforce })
+}
+
+/// The JSON of `start`, `stop` and `status`.
+#[derive(Serialize)]
+struct Report {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    changed: Option<bool>,
+    running: bool,
+    #[serde(flatten)]
+    guard: Option<Running>,
+}
+
+pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
+    let changed = match args.action {
+        Action::Start(Start { mode, policy, capacity }) => {
+            let default = || Policy::default_under(root.unwrap_or("/".as_ref()));
+            let policy = policy.map_or_else(default, |name| Policy::named(&name))?;
+            require_live(root)?;
+            let started = isons_guard::start(Config { mode, policy, capacity })?;
+            started.warnings.iter().for_each(output::warning);
+            Some(started.changed)
+        }
+        Action::Stop => require_live(root).and_then(|()| Ok(Some(isons_guard::stop()?)))?,
+        Action::Status => require_live(root).map(|()| None)?,
+        Action::Suggest => return require_live(root).and_then(|()| suggest(args.json)),
+    };
+    let guard = isons_guard::status()?;
+    let report = Report { changed, running: guard.is_some(), guard };
+    if args.json {
+        output::json(&report)?
+    } else {
+        output::line(describe(&report))?
+    }
+    ensure!(
+        report.guard.is_none_or(|guard| guard.attached),
+        "some of the guard's programs have been unpinned\n  help: `isons guard start` restores them"
+    );
+    Ok(ExitCode::SUCCESS)
+}
+
+pub(super) fn require_live(root: Option<&Path>) -> anyhow::Result<()> {
+    ensure!(root.is_none(), "the guard lives in the running kernel, not under a directory\n  help: leave out --root");
+    Ok(())
+}
+
+fn describe(report: &Report) -> String {
+    let guard = match (&report.guard, report.changed) {
+        (None, Some(true)) => return "guard stopped".to_owned(),
+        (None, _) => return "guard not running".to_owned(),
+        (Some(guard), _) => guard,
+    };
+    let Running { mode, policy, version, namespaces, index, claims, user_quota, events, lost_events, .. } = guard;
+    if let Some(changed) = report.changed {
+        let state = if changed { "started" } else { "already running" };
+        return format!("guard {state}: mode {mode}, policy {policy}, namespaces {}", namespaces.used);
+    }
+    let Writes { allowed, shared, audited, refused, .. } = guard.writes;
+    let mut lines = vec![
+        format!("guard running: mode {mode}, policy {policy}, version {version}"),
+        format!("namespaces  {} of {}", namespaces.used, namespaces.capacity),
+        format!("claims      {claims}, at most {user_quota} for one user"),
+        format!("index       {} of {}", index.used, index.capacity),
+        format!("writes      {allowed} allowed, {shared} shared, {audited} audited, {refused} refused"),
+        format!("events      {events}, {lost_events} lost"),
+    ];
+    for (count, what) in [(guard.unrecorded, "maps found no room"), (guard.missed_hooks, "hooks were skipped")] {
+        lines.extend((count != 0).then(|| format!("missed      {count} {what}; `isons guard start` catches up")));
+    }
+    lines.join("\n")
+}
+
+fn suggest(json: bool) -> anyhow::Result<ExitCode> {
+    let suggestion = isons_guard::suggest()?;
+    if suggestion.lost != 0 {
+        output::warning(format_args!("{} events were lost; audit again under this policy", suggestion.lost));
+    }
+    if json {
+        output::json(&serde_json::json!({"policy": suggestion.policy.to_string(), "lost_events": suggestion.lost}))?;
+    } else {
+        output::line(&suggestion.policy)?;
+    }
+    Ok(ExitCode::SUCCESS)
 }

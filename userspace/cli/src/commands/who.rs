@@ -1,11 +1,86 @@
 //! `isons who`.
 
+use std::fs;
+use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub(crate) struct Args {}
+use isons_idmap::{Gids, Id, IdKind, IdMap, Kind, Maps, Printable, Uids};
+use isons_ranges::{Holder, Host, Party};
+use isons_sys::scan::{self, Scan};
+use serde::Serialize;
 
-pub(crate) fn run(_args: Args, _root: Option<&Path>) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("`isons who` is not implemented")
+use crate::output;
+
+#[derive(clap::Args)]
+#[command(after_help = "The status is 1 if nothing holds the id.\n\nExample:\n  isons who 165536 --kind uid")]
+pub(crate) struct Args {
+    /// A uid or gid of the host
+    id: u32,
+
+    /// Only `uid` or only `gid`
+    #[arg(long)]
+    kind: Option<Kind>,
+
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    id: u32,
+    uid: Vec<Holder<Uids>>,
+    gid: Vec<Holder<Gids>>,
+}
+
+pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
+    let host = Host::new(root)?;
+    let live = if root.is_some() { Scan::default() } else { scan::scan()? };
+    let report = Report {
+        id: args.id,
+        uid: holders(&args, &host, &live, |maps| &maps.uid)?,
+        gid: holders(&args, &host, &live, |maps| &maps.gid)?,
+    };
+    if args.json {
+        output::json(&report)?;
+    } else {
+        print(args.id, &report.uid).and_then(|()| print(args.id, &report.gid))?;
+    }
+    if live.hidden != 0 && !nix::unistd::geteuid().is_root() {
+        output::warning("only root can see other users' namespaces");
+    }
+    anyhow::ensure!(report.uid.len() + report.gid.len() != 0, "nothing holds the id {}", args.id);
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Live namespaces first, outermost first.
+fn holders<K: IdKind>(
+    args: &Args,
+    host: &Host,
+    live: &Scan,
+    map: fn(&Maps) -> &IdMap<K>,
+) -> anyhow::Result<Vec<Holder<K>>> {
+    if args.kind.is_some_and(|kind| kind != K::KIND) {
+        return Ok(Vec::new());
+    }
+    let id = Id::new(args.id);
+    let below_ours = live.namespaces.iter().filter(|namespace| namespace.parent.is_some());
+    let namespaces = below_ours.filter_map(|namespace| {
+        let ids = map(&namespace.maps).extents().iter().map(|extent| extent.outside()).find(|ids| ids.contains(id))?;
+        let pid = namespace.pids.first().copied();
+        let comm = pid.and_then(|pid| fs::read(format!("/proc/{pid}/comm")).ok());
+        let comm = comm.map(|comm| Printable::new(comm.trim_ascii_end()).to_string());
+        Some(Holder { party: Party::Namespace { inode: namespace.inode, owner_uid: namespace.owner_uid, pid, comm }, ids })
+    });
+    Ok(namespaces.chain(host.holders(id)?).collect())
+}
+
+fn print<K: IdKind>(id: u32, holders: &[Holder<K>]) -> io::Result<()> {
+    let mut out = output::stdout();
+    for Holder { party, ids } in holders {
+        let range = if ids.count() > 1 { format!(", as one of {}", ids.labelled()) } else { String::new() };
+        writeln!(out, "{} {id} is held by {party}{range}", K::KIND)?;
+    }
+    out.flush()
 }

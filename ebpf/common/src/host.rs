@@ -1,0 +1,56 @@
+//! What the logic needs from around it. Namespaces are named by their address in the kernel.
+
+use core::ops::ControlFlow;
+
+use crate::index::{Entry, Key};
+use crate::{CgroupPath, Event, EventKey, Kind, Lineage, Map, Namespace, Rule, RuleSet, Write, Writer};
+
+pub trait Host: Kernel + Tables {
+    /// Calls `step` with 0, 1, ... until it breaks, at most `times` times. `step` captures nothing.
+    fn repeat<S>(times: u32, state: &mut S, step: impl Fn(&mut S, u32) -> ControlFlow<()>);
+}
+
+/// Reads of the kernel's memory. An address may have been freed; such a read gives nonsense, safely.
+pub trait Kernel {
+    /// Whether a namespace with this inode is at `ns`, and something still refers to it.
+    fn is_alive(&self, ns: u64, inode: u32) -> bool;
+    fn is_mapped(&self, ns: u64, kind: Kind) -> bool;
+    /// The installed map. Its outside ids are the kernel's, not the parent's.
+    fn read_map(&self, ns: u64, kind: Kind, map: &mut Map);
+    fn read_lineage(&self, ns: u64, lineage: &mut Lineage);
+    fn read_text(&self, write: &Write, text: &mut [u8; 4096]) -> bool;
+    /// Fills in `process`, `pid`, `by_root` and `cgroup`.
+    fn read_origin(&self, write: &Write, namespace: &mut Namespace);
+    fn process_exists(&self, process: u64, pid: u32) -> bool;
+    fn read_writer(&self, writer: &mut Writer);
+    /// Nanoseconds since boot.
+    fn now(&self) -> u64;
+}
+
+/// The maps. A method that adds returns false when there is no room or no memory.
+pub trait Tables {
+    fn namespace(&mut self, ns: &u64) -> Option<&mut Namespace>;
+    fn add_namespace(&mut self, ns: &u64, namespace: &Namespace) -> bool;
+    fn remove_namespace(&mut self, ns: &u64);
+
+    fn entry(&mut self, key: &Key) -> Option<&mut Entry>;
+    /// Also false if the key is taken.
+    fn add_entry(&mut self, key: &Key, entry: &Entry) -> bool;
+    fn remove_entry(&mut self, key: &Key) -> bool;
+
+    /// How many claims an account holds.
+    fn balance(&mut self, account: &u64) -> Option<&mut u32>;
+    fn open_account(&mut self, account: &u64) -> bool;
+    fn close_account(&mut self, account: &u64);
+
+    /// The next namespace that died, or that the loader wants adopted.
+    fn take_note(&mut self, ns: &mut u64) -> bool;
+
+    fn rule(&self, index: u32) -> Option<&Rule>;
+    fn rules_of_owner(&self, owner: &u64) -> Option<&RuleSet>;
+    fn rules_of_cgroup(&self, cgroup: &CgroupPath) -> Option<&RuleSet>;
+
+    /// How many events a lane of the journal has had. Opens the lane if it is new.
+    fn lane(&mut self, lane: &u32) -> Option<&mut u64>;
+    fn put_event(&mut self, key: &EventKey, event: &Event) -> bool;
+}

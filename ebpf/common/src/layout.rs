@@ -1,0 +1,191 @@
+//! What the programs and the loader both read. None of these has padding.
+//!
+//! A running guard hands [`Namespace`], [`Write`] and the types of the journal over to its
+//! successor. A change to any of them needs a new [`control::CURRENT_FORMAT`].
+
+use crate::{CgroupPath, Kind, RuleSet};
+
+/// The keys of the `CONTROL` map, which every generation of the guard shares.
+pub mod control {
+    /// Holds the format of the pinned maps.
+    pub const FORMAT: u32 = 0;
+    /// Holds the number of the generation in force. Absent when none is.
+    pub const ACTIVE: u32 = 1;
+
+    pub const CURRENT_FORMAT: u32 = 1;
+}
+
+/// Fixed for the life of a generation.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Settings {
+    pub generation: u32,
+    /// 1 to refuse, 0 to audit.
+    pub enforce: u32,
+    /// 1 to allow the shapes of the `compatible` policy.
+    pub compatible: u32,
+    pub rules: u32,
+    /// How many namespaces may hold claims.
+    pub max_namespaces: u32,
+    /// How many claims one user may hold.
+    pub max_user_claims: u32,
+    /// The rules that name no owner.
+    pub any_owner: RuleSet,
+}
+
+/// How full a generation's tables are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Usage {
+    pub namespaces: u64,
+    pub claims: u64,
+    /// Of the index: claims, and the nodes that lead to them.
+    pub entries: u64,
+    /// Maps that were installed but not recorded, because a table was full.
+    pub unrecorded_full: u64,
+    /// The same, because their user held too many claims.
+    pub unrecorded_quota: u64,
+    /// How often the judge has run.
+    pub passes: u64,
+    /// Not zero while notes may be waiting.
+    pub unsettled: u64,
+}
+
+/// A write to a map that is under way, kept with the task.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Write {
+    /// The `struct file`, or 0 between writes.
+    pub file: u64,
+    /// The kernel's copy of the text, or 0 if that was not seen.
+    pub text: u64,
+    /// Up to the first NUL.
+    pub len: u32,
+    pub kind: Kind,
+    /// The generation that was in force when the write began.
+    pub active_at_entry: u32,
+    /// One bit for each generation that has judged it.
+    pub judged: u32,
+}
+
+/// What the kernel knows of a namespace. None of it ever changes.
+///
+/// An owner is a whole `kuid_t`: on a patched kernel, the upper half is the id space.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Lineage {
+    pub parent: u64,
+    pub owner: u64,
+    pub parent_owner: u64,
+    /// The owner's own uid and gid.
+    pub own: [u32; 2],
+    pub inode: u32,
+    /// 1 for a child of the initial namespace.
+    pub level: u32,
+    /// Of the ancestor at level 1, which may be the namespace itself.
+    pub top_owner: u32,
+    pub top_inode: u32,
+}
+
+/// A namespace that holds claims, keyed by its address in the kernel.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Namespace {
+    /// Set to the key when the kernel frees the namespace.
+    ///
+    /// This field and the next are set without the lock, so the record may have been reused for
+    /// another namespace by then. A plain flag would then be set on the wrong one.
+    pub died: u64,
+    /// Set to the key once a process has used CAP_SETUID or CAP_SETGID in it.
+    pub entered: u64,
+    pub lineage: Lineage,
+    /// The `struct pid` through which the first map was written. It may have been freed.
+    pub process: u64,
+    pub pid: u32,
+    /// 1 if root itself opened the first map, rather than a setuid helper.
+    pub by_root: u32,
+    /// How many claims it holds, by kind.
+    pub claims: [u32; 2],
+    /// The anchor of its newest claim, by kind.
+    pub newest: [u32; 2],
+    /// The sharing rules that name it.
+    pub rules: RuleSet,
+    /// Of the writer of the first map.
+    pub cgroup: CgroupPath,
+}
+
+impl Namespace {
+    /// A record that asks the programs to adopt the namespace at `address`.
+    pub fn to_adopt(address: u64, inode: u32, pid: u32, by_root: bool, cgroup: CgroupPath) -> Self {
+        Self {
+            died: 0,
+            // Nobody saw whether it was.
+            entered: address,
+            lineage: Lineage { inode, ..Lineage::default() },
+            process: 0,
+            pid,
+            by_root: by_root.into(),
+            claims: [0; 2],
+            newest: [0; 2],
+            rules: RuleSet::default(),
+            cgroup,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_claims(&self) -> bool {
+        self.claims[0] | self.claims[1] != 0
+    }
+
+    /// Whose quota its claims count against: a user, a container of root's, or 0 for nobody's.
+    #[inline(always)]
+    pub(crate) fn account(&self) -> u64 {
+        let Lineage { level, top_owner, top_inode, .. } = self.lineage;
+        if level == 1 && self.by_root != 0 {
+            0
+        } else if top_owner != 0 {
+            u64::from(top_owner)
+        } else {
+            u64::from(top_inode) << 32
+        }
+    }
+}
+
+/// Where the running kernel keeps the fields that the programs read, from its BTF.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Offsets {
+    /// `sizeof(kuid_t)`: 8 on a patched kernel.
+    pub id_size: u32,
+    pub ns_parent: u32,
+    pub ns_level: u32,
+    pub ns_owner: u32,
+    pub ns_group: u32,
+    pub ns_uid_map: u32,
+    pub ns_gid_map: u32,
+    pub ns_common: u32,
+    pub ns_ops: u32,
+    pub ns_inode: u32,
+    pub ns_count: u32,
+    pub map_len: u32,
+    pub map_inline: u32,
+    pub map_forward: u32,
+    pub file_private: u32,
+    pub file_cred: u32,
+    pub file_inode: u32,
+    pub seq_private: u32,
+    pub inode_private: u32,
+    /// In `struct proc_inode`, from the field `pid` to the field `vfs_inode`.
+    pub pid_to_inode: u32,
+    pub pid_task: u32,
+    pub pid_number: u32,
+    pub cred_uid: u32,
+    pub cred_ns: u32,
+    pub task_cred: u32,
+    pub task_cgroups: u32,
+    pub cgroups_default: u32,
+    pub cgroup_level: u32,
+    pub cgroup_ancestors: u32,
+    pub cgroup_node: u32,
+    pub node_name: u32,
+}

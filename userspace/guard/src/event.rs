@@ -1,0 +1,187 @@
+//! A write that the guard refused, or would have.
+
+use std::fmt::{self, Display};
+use std::time::{Duration, SystemTime};
+
+use isons_ebpf_common::{self as raw, CgroupPath, Ids};
+use isons_idmap::{Kind, Printable};
+use serde::{Serialize, Serializer};
+
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Event {
+    #[serde(serialize_with = "rfc3339")]
+    pub time: SystemTime,
+    pub verdict: Verdict,
+    pub reason: Reason,
+    pub kind: Kind,
+    pub writer: Writer,
+    /// The namespace written to, and the extent at fault.
+    pub wanted: Party,
+    /// With [`Reason::Overlap`].
+    pub holder: Option<Party>,
+    /// Whether the ids are those of an isolated namespace, not the host's.
+    pub isolated: bool,
+    /// The lane of the journal that it came from.
+    #[serde(skip)]
+    pub(crate) lane: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Refused,
+    /// Enforce mode would have refused it.
+    Audited,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Reason {
+    Overlap,
+    /// A table is full.
+    Full,
+    /// The user holds too many claims.
+    Quota,
+    /// The guard did not see the text of the map.
+    Unread,
+    /// Too many namespaces share the ids to compare with them all.
+    Crowded,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Writer {
+    pub pid: u32,
+    pub uid: u32,
+    /// Escaped, and safe to show.
+    pub command: String,
+}
+
+/// A namespace, and some of its ids.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Party {
+    #[serde(flatten)]
+    pub ids: Option<Span>,
+    pub inode: u32,
+    pub owner_uid: u32,
+    /// A process that was in it when it was mapped or adopted.
+    pub pid: Option<u32>,
+    /// Of the process that wrote its map. Escaped, and ending in `...` if cut.
+    pub cgroup: Option<String>,
+    #[serde(skip)]
+    pub(crate) raw_cgroup: CgroupPath,
+}
+
+/// Uids or gids, as the event's `kind` says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Span {
+    pub start: u32,
+    pub count: u32,
+}
+
+impl Span {
+    pub(crate) fn ids(self) -> Ids {
+        Ids { first: self.start, last: self.start + (self.count - 1) }
+    }
+}
+
+impl Event {
+    /// `boot` is when the kernel's clock started.
+    pub(crate) fn new(event: &raw::Event, lane: u32, boot: SystemTime) -> Self {
+        let reason = match event.reason {
+            raw::Reason::OVERLAP => Reason::Overlap,
+            raw::Reason::FULL => Reason::Full,
+            raw::Reason::QUOTA => Reason::Quota,
+            raw::Reason::CROWDED => Reason::Crowded,
+            _ => Reason::Unread,
+        };
+        let command = event.writer.command.split(|&byte| byte == 0).next().unwrap_or_default();
+        Self {
+            time: boot + Duration::from_nanos(event.time),
+            verdict: if event.refused != 0 { Verdict::Refused } else { Verdict::Audited },
+            reason,
+            kind: if event.kind == raw::Kind::UID { Kind::Uid } else { Kind::Gid },
+            writer: Writer { pid: event.writer.pid, uid: event.writer.uid, command: Printable::new(command).to_string() },
+            wanted: Party::new(&event.wanted),
+            holder: (reason == Reason::Overlap).then(|| Party::new(&event.holder)),
+            isolated: event.wanted.isolated != 0,
+            lane,
+        }
+    }
+}
+
+impl Party {
+    fn new(party: &raw::Party) -> Self {
+        let Ids { first, last } = party.ids;
+        let path: Vec<u8> = party.cgroup.bytes().collect();
+        let cgroup = match &path[..] {
+            [] => None,
+            [b'/'] => Some("/".to_owned()),
+            [path @ .., b'/'] if party.cgroup.is_whole() => Some(Printable::new(path).to_string()),
+            cut => Some(format!("{}...", Printable::new(cut))),
+        };
+        Self {
+            ids: last.checked_sub(first).map(|more| Span { start: first, count: more.saturating_add(1) }),
+            inode: party.inode,
+            owner_uid: party.owner,
+            pid: Some(party.pid).filter(|&pid| pid != 0),
+            cgroup,
+            raw_cgroup: party.cgroup,
+        }
+    }
+}
+
+/// One line, without the time.
+impl Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { kind, writer: Writer { pid, uid, command }, wanted, .. } = self;
+        f.write_str(if self.verdict == Verdict::Refused { "refused " } else { "would refuse " })?;
+        let space = if self.isolated { "isolated " } else { "" };
+        match wanted.ids {
+            Some(ids) => write!(f, "{space}{kind}s {ids}")?,
+            None => write!(f, "a {kind} map")?,
+        }
+        write!(f, " for {wanted}, written by {command} (pid {pid}, uid {uid}): ")?;
+        match (&self.holder, self.reason) {
+            (Some(holder @ Party { ids: Some(ids), .. }), _) => write!(f, "{ids} is held by {holder}"),
+            (_, Reason::Full) => f.write_str("the guard's tables are full; start it with a larger --capacity"),
+            (_, Reason::Quota) => f.write_str("its user holds too many claims; end some namespaces, or raise --capacity"),
+            (_, Reason::Crowded) => f.write_str("too many namespaces share these ids"),
+            _ => f.write_str("the guard did not see the text; write it again"),
+        }
+    }
+}
+
+impl Display for Party {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "namespace {} (owner {}", self.inode, self.owner_uid)?;
+        self.pid.iter().try_for_each(|pid| write!(f, ", pid {pid}"))?;
+        self.cgroup.iter().try_for_each(|cgroup| write!(f, ", cgroup {cgroup}"))?;
+        f.write_str(")")
+    }
+}
+
+impl Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.start, self.ids().last)
+    }
+}
+
+impl Event {
+    /// The time in UTC, as RFC 3339.
+    pub fn timestamp(&self) -> impl Display {
+        timestamp(self.time)
+    }
+}
+
+fn timestamp(time: SystemTime) -> impl Display {
+    // humantime panics on an earlier time.
+    humantime::format_rfc3339_millis(time.max(SystemTime::UNIX_EPOCH))
+}
+
+fn rfc3339<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&timestamp(*time))
+}

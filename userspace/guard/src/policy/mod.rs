@@ -1,0 +1,93 @@
+//! Which overlaps the guard allows.
+
+mod compile;
+mod file;
+
+use std::collections::BTreeSet;
+use std::fmt::{self, Display};
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use compile::Compiled;
+pub use file::PolicyError;
+
+/// The format of a policy file.
+const VERSION: i64 = 1;
+const DEFAULT_FILE: &str = "etc/isons/guard.toml";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Policy {
+    name: String,
+    pub(crate) base: Base,
+    pub(crate) shares: Vec<Share>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Base {
+    #[default]
+    Strict,
+    Compatible,
+}
+
+impl Base {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Strict => "strict",
+            Self::Compatible => "compatible",
+        }
+    }
+}
+
+/// Lets two namespaces overlap if both match it. An empty list matches any.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Share {
+    pub(crate) owners: BTreeSet<u32>,
+    /// Whole paths, or the start of one and then `*`.
+    pub(crate) cgroups: BTreeSet<String>,
+    /// The first and last id, for uids and for gids. With neither, any ids.
+    pub(crate) ids: [Option<(u32, u32)>; 2],
+}
+
+impl Policy {
+    /// The policy that `--policy` names: `strict`, `compatible` or a file.
+    pub fn named(name: &Path) -> Result<Self, PolicyError> {
+        match [Base::Strict, Base::Compatible].into_iter().find(|base| name.as_os_str() == base.name()) {
+            Some(base) => Ok(Self { name: base.name().to_owned(), base, shares: Vec::new() }),
+            None => file::read(name),
+        }
+    }
+
+    /// `etc/isons/guard.toml` under `root` if anything is there, even a broken link. Otherwise `strict`.
+    pub fn default_under(root: &Path) -> Result<Self, PolicyError> {
+        let path = root.join(DEFAULT_FILE);
+        let is_absent = path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
+        Self::named(if is_absent { Base::Strict.name().as_ref() } else { &path })
+    }
+
+    /// `strict`, `compatible` or the file's path. Safe to show.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+/// As a policy file.
+impl Display for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "version = {VERSION}\nbase = \"{}\"", self.base.name())?;
+        for Share { owners, cgroups, ids } in &self.shares {
+            f.write_str("\n\n[[share]]")?;
+            if !owners.is_empty() {
+                write!(f, "\nowners = {}", toml::Value::from(Vec::from_iter(owners.iter().copied())))?;
+            }
+            if !cgroups.is_empty() {
+                write!(f, "\ncgroups = {}", toml::Value::from(Vec::from_iter(cgroups.iter().cloned())))?;
+            }
+            for (key, ids) in ["uids", "gids"].iter().zip(ids) {
+                ids.iter().try_for_each(|(first, last)| write!(f, "\n{key} = \"{first}-{last}\""))?;
+            }
+        }
+        Ok(())
+    }
+}

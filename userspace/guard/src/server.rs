@@ -1,0 +1,151 @@
+//! Serves the metrics over HTTP.
+
+use std::convert::Infallible;
+use std::fmt::{self, Display};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fs, io};
+
+use isons_idmap::Printable;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, UnixListener, UnixStream};
+use tokio::sync::{Mutex, Semaphore};
+
+use crate::error::Attempt;
+use crate::{Result, metrics, status};
+
+const MAX_CLIENTS: usize = 64;
+const MAX_REQUEST_BYTES: u64 = 16 * 1024;
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Where to listen: a port on loopback, `ADDRESS:PORT`, or the path of a Unix socket.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum MetricsAddress {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl FromStr for MetricsAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if text.contains('/') {
+            return Ok(Self::Unix(text.into()));
+        }
+        let on_loopback = text.strip_prefix("localhost:").unwrap_or(text).parse();
+        let address = on_loopback.map(|port| (Ipv4Addr::LOCALHOST, port).into()).or_else(|_| text.parse());
+        address.map(Self::Tcp).map_err(|_| "expected a port, ADDRESS:PORT, or a socket's path with a `/` in it")
+    }
+}
+
+impl Display for MetricsAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => Printable::path(path).fmt(f),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct MetricsServer(Listener);
+
+#[derive(Debug)]
+enum Listener {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+impl MetricsServer {
+    pub async fn bind(address: &MetricsAddress) -> Result<Self> {
+        let listener = match address {
+            MetricsAddress::Tcp(address) => TcpListener::bind(address).await.map(Listener::Tcp),
+            MetricsAddress::Unix(path) => bind_unix(path).await.map(Listener::Unix),
+        };
+        listener.map(Self).to(format_args!("serve metrics on {address}"))
+    }
+
+    /// Answers `GET /metrics`.
+    pub async fn serve(self) -> Infallible {
+        let (clients, reading) = (Arc::new(Semaphore::new(MAX_CLIENTS)), Arc::new(Mutex::new(())));
+        loop {
+            let seat = Arc::clone(&clients).acquire_owned().await;
+            match self.accept().await {
+                Ok(stream) => {
+                    let reading = Arc::clone(&reading);
+                    tokio::spawn(async move {
+                        // A client that fails or dawdles is simply dropped.
+                        let _ = tokio::time::timeout(CLIENT_TIMEOUT, answer(stream, &reading)).await;
+                        drop(seat);
+                    });
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a client for metrics: {error}");
+                    tokio::time::sleep(Duration::from_secs(1)).await;
+                }
+            }
+        }
+    }
+
+    async fn accept(&self) -> io::Result<Box<dyn Stream>> {
+        Ok(match &self.0 {
+            Listener::Tcp(listener) => Box::new(listener.accept().await?.0),
+            Listener::Unix(listener) => Box::new(listener.accept().await?.0),
+        })
+    }
+}
+
+/// Replaces a socket that nobody listens on, and nothing else.
+async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
+    let is_socket = fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket());
+    if is_socket && UnixStream::connect(path).await.is_err_and(|e| e.kind() == io::ErrorKind::ConnectionRefused) {
+        fs::remove_file(path)?;
+    }
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    UnixListener::bind(path)
+}
+
+async fn answer(mut stream: Box<dyn Stream>, reading: &Mutex<()>) -> io::Result<()> {
+    let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).lines();
+    let request = lines.next_line().await?.unwrap_or_default();
+    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
+
+    let (code, body) = match request.split([' ', '?']).collect::<Vec<_>>()[..] {
+        ["GET", "/metrics", ..] => {
+            let _one_at_a_time = reading.lock().await;
+            match tokio::task::spawn_blocking(status).await? {
+                Ok(guard) => ("200 OK", metrics::render(guard.as_ref())),
+                Err(error) => ("500 Internal Server Error", format!("{error}\n")),
+            }
+        }
+        _ => ("404 Not Found", "only `GET /metrics` is served\n".to_owned()),
+    };
+    let headers = "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\nConnection: close";
+    let response = format!("HTTP/1.1 {code}\r\n{headers}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+    stream.write_all(response.as_bytes()).await?;
+    stream.shutdown().await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bare_port_listens_on_loopback() {
+        let shown = |text: &str| text.parse::<MetricsAddress>().map(|address| address.to_string()).ok();
+        assert_eq!(shown("9465").as_deref(), Some("127.0.0.1:9465"));
+        assert_eq!(shown("localhost:9465").as_deref(), Some("127.0.0.1:9465"));
+        assert_eq!(shown("[::1]:80").as_deref(), Some("[::1]:80"));
+        assert_eq!(shown("./socket").as_deref(), Some("./socket"));
+        for bad in ["", "65536", ":80", "socket"] {
+            assert_eq!(shown(bad), None, "{bad}");
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! What the running guard is set to, and how full it is.
+
+use std::fs;
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::Path;
+
+use aya::maps::Array;
+use aya::programs::{ProgramInfo, loaded_programs};
+use isons_ebpf_common::{Totals, Usage};
+use serde::Serialize;
+
+use crate::config::Manifest;
+use crate::error::Attempt;
+use crate::load::HOOKS;
+use crate::{Mode, Result, adopt, pins};
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct Running {
+    pub mode: Mode,
+    /// `strict`, `compatible`, or the path of the file as it was read.
+    pub policy: String,
+    /// Of the isons that started it.
+    pub version: String,
+    /// False if one of its programs has been unpinned.
+    pub attached: bool,
+    pub namespaces: Table,
+    pub index: Table,
+    pub claims: u64,
+    /// How many claims one user may hold.
+    pub user_quota: u32,
+    /// Maps that were let through with no room to record them.
+    pub unrecorded: u64,
+    /// How often the kernel skipped a program because it was already running on that CPU.
+    pub missed_hooks: u64,
+    pub writes: Writes,
+    pub events: u64,
+    pub lost_events: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Table {
+    pub used: u64,
+    pub capacity: u32,
+}
+
+/// Writes that asked for more than the owner's own id, by what became of them.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Writes {
+    pub allowed: u64,
+    /// Overlapped as the policy allows.
+    pub shared: u64,
+    /// Let through by audit mode.
+    pub audited: u64,
+    pub refused: u64,
+}
+
+/// `None` if the guard is not running.
+pub fn status() -> Result<Option<Running>> {
+    pins::read_active(|dir| {
+        if usage(dir)?.unsettled != 0 {
+            // If this process may not make a namespace, the counts include some that have died.
+            let _ = adopt::settle(|| usage(dir));
+        }
+        let Manifest { version, config, .. } = Manifest::read(dir)?;
+        let (usage, totals) = (usage(dir)?, totals()?);
+        let Totals { allowed, shared, audited, refused, events, lost } = totals;
+        Ok(Running {
+            mode: config.mode,
+            policy: config.policy.name().to_owned(),
+            version,
+            attached: pins::program_ids(dir).len() == HOOKS.len(),
+            namespaces: Table { used: usage.namespaces, capacity: config.capacity },
+            index: Table { used: usage.entries, capacity: config.index_entries() },
+            claims: usage.claims,
+            user_quota: config.user_claims(),
+            unrecorded: usage.unrecorded_full + usage.unrecorded_quota,
+            missed_hooks: missed_hooks(dir),
+            writes: Writes { allowed, shared, audited, refused },
+            events,
+            lost_events: lost,
+        })
+    })
+}
+
+pub(crate) fn usage(generation: &Path) -> Result<Usage> {
+    pins::open::<Array<_, _>>(generation, "USAGE")?.get(&0, 0).to("read the guard's tables")
+}
+
+pub(crate) fn totals() -> Result<Totals> {
+    pins::open::<Array<_, _>>(pins::root(), "TOTALS")?.get(&0, 0).to("read the guard's counters")
+}
+
+pub(crate) fn missed_hooks(generation: &Path) -> u64 {
+    // aya does not pass this counter on.
+    let misses = |program: ProgramInfo| -> Option<u64> {
+        let fd = program.fd().ok()?;
+        let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", fd.as_fd().as_raw_fd())).ok()?;
+        info.lines().find_map(|line| line.strip_prefix("recursion_misses:"))?.trim().parse().ok()
+    };
+    let ids = pins::program_ids(generation);
+    loaded_programs().flatten().filter(|program| ids.contains(&program.id())).filter_map(misses).sum()
+}
