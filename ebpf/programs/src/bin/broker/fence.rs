@@ -4,7 +4,7 @@ use aya_ebpf::helpers::generated::bpf_get_current_task;
 use isons_ebpf_common::broker::{ANY_MOUNT, NO_OFFSET, Offset, grant};
 
 use crate::kernel::{Address, extent, offset, outermost};
-use crate::{GRANTS, LOANS};
+use crate::{APPROVED, GRANTS, LOANS};
 
 const SB_KERNMOUNT: u64 = 1 << 22;
 const CGROUP2_MAGIC: u64 = 0x6367_7270;
@@ -48,23 +48,38 @@ impl Borrower {
 
     /// Naming a user or group in the ACL of `dentry`. Every id that a borrower can name is lent.
     #[inline(always)]
-    pub(crate) fn may_name_ids(&self, idmap: Address, dentry: Address) -> bool {
+    pub(crate) fn may_set_acl(&self, idmap: Address, dentry: Address) -> bool {
         self.is_transient(dentry.follow(Offset::DentryInode))
             || self.is_translated_by(idmap)
             || self.is_below_a_grant(dentry)
     }
 
-    /// Creating `dentry` in `directory`, as seen by the inode hooks.
+    /// Creating `dentry` in the directory at `path`. The inode hook that follows finds the approval.
+    #[inline(always)]
+    pub(crate) fn may_create_at(&self, path: Address, dentry: Address) -> bool {
+        self.may_write_at(path) && APPROVED.insert(task().0, dentry.0, 0).is_ok()
+    }
+
+    /// Creating `dentry` in `directory`, as seen by the inode hooks, which are shown no mount.
     ///
     /// A system call has passed a path hook by now. Message queues have none, and nor does overlayfs
-    /// when it writes to its upper layer, which it does with its mounter's credentials.
+    /// when it writes to its upper layer.
     #[inline(always)]
     pub(crate) fn may_create(&self, directory: Address, dentry: Address) -> bool {
-        let stacked = task().follow(Offset::TaskCred) != task().follow(Offset::TaskRealCred);
-        let magic: u64 = directory.follow(Offset::InodeSuper).read(Offset::SuperMagic);
-        (!stacked && magic != MQUEUE_MAGIC)
-            || self.is_transient(directory)
-            || self.is_below_a_grant(dentry.follow(Offset::DentryParent))
+        // SAFETY: a value that is replaced meanwhile is some other address, and so no approval.
+        let approved = unsafe { APPROVED.get(task().0) } == Some(&dentry.0);
+        (approved && !is_stacked()) || self.may_use_any_mount(directory, dentry)
+    }
+
+    /// Linking or renaming to `dentry` stores no id, except when overlayfs finishes a copy that way.
+    #[inline(always)]
+    pub(crate) fn may_name(&self, directory: Address, dentry: Address) -> bool {
+        !is_stacked() || self.may_use_any_mount(directory, dentry)
+    }
+
+    #[inline(always)]
+    fn may_use_any_mount(&self, directory: Address, dentry: Address) -> bool {
+        self.is_transient(directory) || self.is_below_a_grant(dentry.follow(Offset::DentryParent))
     }
 
     /// Whether an owner stored in or below `inode` is gone before the range is lent again.
@@ -125,6 +140,20 @@ impl Borrower {
     fn holds(&self, id: u32) -> bool {
         id.wrapping_sub(self.start) < self.count
     }
+}
+
+/// Overlayfs makes its work directory while it is being mounted, with the caller's own credentials.
+/// An approval left over from a call that failed must not cover that.
+#[inline(always)]
+pub(crate) fn forget_approval() {
+    // Usually there is none.
+    let _ = APPROVED.remove(task().0);
+}
+
+/// Once mounted, overlayfs works on its layers with its mounter's credentials.
+#[inline(always)]
+fn is_stacked() -> bool {
+    task().follow(Offset::TaskCred) != task().follow(Offset::TaskRealCred)
 }
 
 #[inline(always)]

@@ -9,7 +9,7 @@ mod kernel;
 
 use aya_ebpf::bindings::{BPF_EXIST, BPF_F_NO_PREALLOC};
 use aya_ebpf::macros::{fentry, fexit, lsm, map};
-use aya_ebpf::maps::{HashMap, Queue, RingBuf};
+use aya_ebpf::maps::{HashMap, LruHashMap, Queue, RingBuf};
 use aya_ebpf::programs::{FEntryContext, FExitContext, LsmContext};
 use isons_ebpf_common::broker::{
     DEATH_RING_BYTES, Grant, LOOK_AGAIN, Loan, MAX_LEASES, Offset, Record, Sighting, touches_a_pool,
@@ -26,6 +26,9 @@ static LOANS: HashMap<u32, Loan> = HashMap::pinned(MAX_LEASES, BPF_F_NO_PREALLOC
 static RECORDS: HashMap<u32, Record> = HashMap::pinned(MAX_LEASES, BPF_F_NO_PREALLOC);
 #[map]
 static GRANTS: HashMap<Grant, u8> = HashMap::pinned(MAX_LEASES, BPF_F_NO_PREALLOC);
+/// By task, the dentry that a path hook last let it create.
+#[map]
+static APPROVED: LruHashMap<u64, u64> = LruHashMap::pinned(16_384, 0);
 /// Serial numbers.
 #[map]
 static DEATHS: RingBuf = RingBuf::pinned(DEATH_RING_BYTES, 0);
@@ -49,29 +52,29 @@ fn pointer(context: &LsmContext, index: usize) -> Address {
     Address(context.arg(index))
 }
 
-/// Hooks whose first argument is the path of the parent directory, or of the file to re-own.
-macro_rules! path_hooks {
-    ($($hook:ident)*) => {$(
+/// Hooks that put two of their arguments, from the given position on, to a method of [`Borrower`].
+macro_rules! hooks {
+    ($method:ident: $($hook:ident $at:literal),*) => {$(
         #[lsm]
         fn $hook(context: LsmContext) -> i32 {
-            judge(|borrower| borrower.may_write_at(pointer(&context, 0)))
+            judge(|borrower| borrower.$method(pointer(&context, $at), pointer(&context, $at + 1)))
         }
     )*};
 }
-path_hooks!(path_mknod path_mkdir path_symlink path_chown);
+hooks!(may_create_at: path_mknod 0, path_mkdir 0, path_symlink 0);
+hooks!(may_create: inode_create 0, inode_mknod 0, inode_mkdir 0, inode_symlink 0);
+hooks!(may_name: inode_link 1, inode_rename 0);
 
-/// Hooks that take the parent directory's inode at the given position, and then the new dentry.
-macro_rules! inode_hooks {
-    ($($hook:ident $at:literal),*) => {$(
-        #[lsm]
-        fn $hook(context: LsmContext) -> i32 {
-            judge(|borrower| borrower.may_create(pointer(&context, $at), pointer(&context, $at + 1)))
-        }
-    )*};
+#[fentry]
+fn vfs_get_tree(_context: FEntryContext) -> i32 {
+    fence::forget_approval();
+    0
 }
-inode_hooks!(
-    inode_create 0, inode_mknod 0, inode_mkdir 0, inode_symlink 0, inode_link 1, inode_rename 0
-);
+
+#[lsm]
+fn path_chown(context: LsmContext) -> i32 {
+    judge(|borrower| borrower.may_write_at(pointer(&context, 0)))
+}
 
 /// A whiteout is a new inode, left where the file was.
 #[lsm]
@@ -97,7 +100,7 @@ fn inode_set_acl(context: LsmContext) -> i32 {
     if pointer(&context, 3).read::<u32>(Offset::AclLength) <= PLAIN_ACL_ENTRIES {
         return 0;
     }
-    judge(|borrower| borrower.may_name_ids(pointer(&context, 0), pointer(&context, 1)))
+    judge(|borrower| borrower.may_set_acl(pointer(&context, 0), pointer(&context, 1)))
 }
 
 /// Before Linux 6.2, an ACL is an attribute like any other: 4 bytes, and 8 for each entry.
@@ -109,7 +112,7 @@ fn inode_setxattr(context: LsmContext) -> i32 {
     if plain || name[0] != prefix[0] || name[1] != prefix[1] {
         return 0;
     }
-    judge(|borrower| borrower.may_name_ids(pointer(&context, 0), pointer(&context, 1)))
+    judge(|borrower| borrower.may_set_acl(pointer(&context, 0), pointer(&context, 1)))
 }
 
 /// Runs as a namespace is freed, before its inode number can be reused.
