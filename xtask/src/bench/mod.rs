@@ -1,6 +1,7 @@
 //! `cargo xtask bench`: each benchmark measures its subject and its yardstick in one run.
 
 mod boot;
+mod broker;
 
 use anyhow::Result;
 
@@ -16,10 +17,14 @@ enum Benchmark {
     /// `cargo xtask vm -- true` over a bare QEMU boot
     #[command(after_help = "Example:\n  cargo xtask bench boot")]
     Boot,
+    /// Lending a range, with 10,000 lent, against systemd-nsresourced
+    #[command(after_help = "Example:\n  cargo xtask bench broker")]
+    Broker,
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
     match args.benchmark {
         Benchmark::Boot => boot::run(),
+        Benchmark::Broker => broker::run(),
     }
 }

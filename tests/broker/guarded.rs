@@ -1,0 +1,25 @@
+//! The broker under the guard's strict rule.
+
+use serde_json::json;
+
+use crate::support::daemon::broker;
+use crate::support::disk::{self, open};
+use crate::support::{ALICE, sh};
+
+struct Guard;
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        sh("isons guard stop");
+    }
+}
+
+#[test]
+fn a_borrower_gets_a_tree_and_several_directories() {
+    let broker = broker();
+    sh("isons guard start --policy strict");
+    let (_guard, namespace) = (Guard, broker.borrow(ALICE).namespace);
+    let directories = [disk::foreign_tree(ALICE), disk::directory(ALICE, 0o700), disk::directory(ALICE, 0o700)];
+    let mounts = directories.map(|path| broker.mount_directory(ALICE, &namespace, &open(path), json!({})));
+    assert!(mounts.iter().all(Result::is_ok), "{mounts:?}");
+}

@@ -1,0 +1,172 @@
+//! `MountImage`, with images and keys that the real tools make here.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::sync::Once;
+
+use isons_sys::mount::Mount;
+use isons_sys::ns::UserNs;
+use nix::errno::Errno;
+use serde_json::{Value, json};
+
+use crate::support::daemon::broker;
+use crate::support::disk::{open, owner};
+use crate::support::process::inside;
+use crate::support::varlink::{Outcome, refusal};
+use crate::support::{ALICE, MOUNTS, eventually, sh};
+
+const HERE: &str = "/var/tmp/images";
+
+/// Makes `signed.raw` with the trusted key, and keys that sign other images.
+fn prepare() {
+    static PREPARED: Once = Once::new();
+    PREPARED.call_once(|| {
+        let verity = |kind: &str| format!("[Partition]\nType=root{kind}\nVerityMatchKey=root\n");
+        sh(&format!("mkdir -p {HERE}/parts {HERE}/tree/etc /etc/verity.d"));
+        for (name, text) in [
+            ("parts/1.conf", verity("") + "Verity=data\nFormat=ext4\nCopyFiles=/\nSizeMinBytes=4M\nSizeMaxBytes=4M\n"),
+            ("parts/2.conf", verity("-verity") + "Verity=hash\nSizeMinBytes=1M\nSizeMaxBytes=1M\n"),
+            ("parts/3.conf", verity("-verity-sig") + "Verity=signature\n"),
+            ("tree/etc/motd", "signed and sealed".into()),
+        ] {
+            fs::write(format!("{HERE}/{name}"), text).expect("write");
+        }
+        sh(&format!(
+            "cd {HERE}; chown 33:33 tree/etc/motd
+             key() {{ name=$1; shift; openssl req -x509 -nodes -subj /CN=images -keyout $name.key -out $name.crt \"$@\"; }}
+             key trusted -newkey rsa:2048
+             key curve -newkey ec -pkeyopt ec_paramgen_curve:P-256
+             key stranger -newkey ec -pkeyopt ec_paramgen_curve:P-256
+             cp trusted.crt curve.crt /etc/verity.d/
+             systemd-repart --definitions=parts --root=tree --empty=create --size=40M --offline=yes --dry-run=no \
+               --private-key=trusted.key --certificate=trusted.crt signed.raw"
+        ));
+    });
+}
+
+/// A copy of the signed image.
+struct Image(File);
+
+impl Image {
+    const TABLE: u64 = 1024;
+
+    fn new() -> Self {
+        prepare();
+        sh(&format!("cd {HERE}; rm -f copy.raw; cp --sparse=always signed.raw copy.raw"));
+        Self(File::options().read(true).write(true).open(format!("{HERE}/copy.raw")).expect("open"))
+    }
+
+    /// Where partition `number` starts.
+    fn offset(&self, number: u64) -> u64 {
+        let mut sector = [0; 8];
+        self.0.read_exact_at(&mut sector, Self::TABLE + (number - 1) * 128 + 32).expect("read");
+        u64::from_le_bytes(sector) * 512
+    }
+
+    fn write(self, offset: u64, bytes: &[u8]) -> Self {
+        self.0.write_all_at(bytes, offset).expect("write");
+        self
+    }
+
+    fn damage(self, partition: u64, offset: u64) -> Self {
+        let start = self.offset(partition);
+        self.write(start + offset, b"damage")
+    }
+
+    fn without(self, partition: u64) -> Self {
+        self.write(Self::TABLE + (partition - 1) * 128, &[0; 128])
+    }
+
+    /// Replaces the signature by one that `openssl smime` makes of `text`, or else of the root hash.
+    fn signed_by(self, key: &str, options: &str, text: Option<&str>) -> Self {
+        let (start, mut bytes) = (self.offset(3), [0; 4096]);
+        self.0.read_exact_at(&mut bytes, start).expect("read");
+        let mut json: Value =
+            serde_json::from_slice(bytes.split(|&byte| byte == 0).next().expect("text")).expect("JSON");
+        let text = text.or(json["rootHash"].as_str()).expect("a root hash");
+        let sign = format!("openssl smime -sign -binary -outform der -inkey {key}.key -signer {key}.crt {options}");
+        json["signature"] = sh(&format!("cd {HERE}; printf %s {text} | {sign} | base64 -w0")).into();
+        self.write(start, format!("{json}\0").as_bytes())
+    }
+
+    fn call(&self, namespace: &UserNs, mut fields: Value) -> Outcome {
+        fields["userNamespaceFileDescriptor"] = 0.into();
+        fields["imageFileDescriptor"] = 1.into();
+        broker().connect(ALICE).call(&format!("{MOUNTS}.MountImage"), fields, &[namespace, &self.0])
+    }
+}
+
+/// udev may have a device open for a moment.
+#[track_caller]
+fn assert_no_device_is_left() {
+    let devices = "{ losetup --list --noheadings; ls /sys/block; } | grep -e '\\.raw' -e ^dm- || true";
+    eventually("no device is left", || sh(devices).is_empty());
+}
+
+#[test]
+fn a_signed_image_is_mounted_read_only_with_the_namespaces_ids() {
+    let (image, namespace) = (Image::new(), broker().borrow(ALICE).namespace);
+    let mut reply = image.call(&namespace, json!({})).expect("mount");
+    let partition = &reply.fields["partitions"][0];
+    assert_eq!((&partition["designator"], &partition["fileSystemType"]), (&json!("root"), &json!("ext4")));
+    assert_eq!((&partition["offset"], &partition["writable"]), (&json!(image.offset(1)), &json!(false)));
+    assert!(sh("veritysetup status $(cat /sys/block/dm-*/dm/name)").contains("verified"));
+
+    let mount = Mount::from(reply.fds.remove(0));
+    let written = inside(&namespace, || {
+        mount.attach(open("/tmp")).expect("attach");
+        assert_eq!(fs::read_to_string("/tmp/etc/motd")?, "signed and sealed");
+        assert_eq!([owner("/tmp/etc"), owner("/tmp/etc/motd")], [(0, 0), (33, 33)]);
+        fs::write("/tmp/new", "")
+    });
+    assert_eq!(written, Err(Errno::EROFS));
+    drop(mount);
+    assert_no_device_is_left();
+}
+
+#[test]
+fn any_trusted_key_will_do_with_or_without_signed_attributes() {
+    let namespace = broker().borrow(ALICE).namespace;
+    for (key, options) in [("curve", "-noattr -nocerts"), ("trusted", "-md sha512")] {
+        Image::new().signed_by(key, options, None).call(&namespace, json!({})).expect(key);
+        assert_no_device_is_left();
+    }
+}
+
+#[test]
+fn an_image_that_no_trusted_key_vouches_for_is_refused_and_leaves_nothing() {
+    type Spoil = fn(Image) -> Image;
+    let cases: [(Spoil, &str, &str); 11] = [
+        (|image| image.without(3), "DeniedByImagePolicy", "is not signed"),
+        (|image| image.without(2).without(3), "DeniedByImagePolicy", "no dm-verity hashes"),
+        (|image| image.write(512, b"no table"), "DeniedByImagePolicy", "no GPT partition table"),
+        (|image| image.without(1), "RootPartitionNotFound", "no root or usr partition"),
+        (|image| image.signed_by("stranger", "", None), "KeyNotFound", "/etc/verity.d/"),
+        (|image| image.signed_by("trusted", "-noattr", Some("other")), "KeyNotFound", "/etc/verity.d/"),
+        (|image| image.signed_by("trusted", "", Some("other")), "KeyNotFound", "/etc/verity.d/"),
+        (|image| image.damage(1, 3 << 20), "VerityFailure", "does not match its signed hash, from byte 3145728"),
+        (|image| image.damage(2, 4096), "VerityFailure", "does not match its signed hash"),
+        (|image| image.damage(2, 64), "VerityFailure", "header is damaged"),
+        (|image| image.damage(3, 0), "VerityFailure", "no root hash and signature"),
+    ];
+    let namespace = broker().borrow(ALICE).namespace;
+    for (spoil, error, reason) in cases {
+        let refused = spoil(Image::new()).call(&namespace, json!({})).expect_err(reason);
+        assert_eq!(refused.error, format!("{MOUNTS}.{error}"), "{refused:?}");
+        assert!(refused.fields["reason"].as_str().expect("a reason").contains(reason), "{refused:?}");
+        assert_no_device_is_left();
+    }
+}
+
+#[test]
+fn the_callers_policy_descriptor_and_limit_are_respected() {
+    let (image, namespace) = (Image::new(), broker().borrow(ALICE).namespace);
+    assert_eq!(refusal(image.call(&namespace, json!({ "imagePolicy": "root=encrypted" }))), "DeniedByImagePolicy");
+    let write_only = Image(File::options().write(true).open(format!("{HERE}/copy.raw")).expect("open"));
+    assert_eq!(refusal(write_only.call(&namespace, json!({}))), "InvalidParameter imageFileDescriptor");
+
+    let held = [(); 2].map(|()| image.call(&namespace, json!({ "imagePolicy": "root=signed" })).expect("mount"));
+    assert_eq!(refusal(image.call(&namespace, json!({}))), "System EUSERS");
+    drop(held);
+    assert_no_device_is_left();
+}

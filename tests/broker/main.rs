@@ -1,0 +1,15 @@
+//! `isons daemon`, called as its clients call it.
+
+isons_tests::guest_only!();
+
+mod avoidance;
+mod cgroups;
+mod directories;
+mod fence;
+mod guarded;
+mod images;
+mod isolated;
+mod protocol;
+mod service;
+mod support;
+mod systemd;

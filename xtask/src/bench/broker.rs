@@ -1,0 +1,35 @@
+//! How long the broker takes to lend a range, against systemd-nsresourced in the same guest.
+
+use anyhow::Result;
+use serde::Deserialize;
+
+use crate::cargo::{Profile, Programs};
+use crate::kernel::Kernel;
+use crate::vm::{Guest, Rootfs};
+
+const PROGRAM: &str = "broker-bench";
+
+/// Medians, in microseconds.
+#[derive(Deserialize)]
+struct Figures {
+    lent: u32,
+    isons: f64,
+    nsresourced: f64,
+    isons_empty: f64,
+    nsresourced_alone: f64,
+}
+
+pub(super) fn run() -> Result<()> {
+    let programs = Programs::build_targets(Profile::from_env()?, [format!("--example={PROGRAM}")])?;
+    let guest = Guest { rootfs: Rootfs::Debian, ..Guest::new(&programs, Kernel::Debian612) };
+    let figures: Figures = serde_json::from_str(&guest.with_program(PROGRAM)?.read(&[PROGRAM])?)?;
+    println!("AllocateUserRange of 65,536 ids, from connecting to the answer; median of 100 calls");
+    for (label, ours, theirs) in [
+        ("each on its own, at first".to_owned(), figures.isons_empty, figures.nsresourced_alone),
+        (format!("in turns, with {} lent by isons", figures.lent), figures.isons, figures.nsresourced),
+    ] {
+        let (ours, theirs) = (ours / 1000.0, theirs / 1000.0);
+        println!("{label}: isons {ours:.2} ms, nsresourced {theirs:.2} ms, {:.1} times as fast", theirs / ours);
+    }
+    Ok(())
+}
