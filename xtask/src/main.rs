@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod bench;
+mod bindings;
 mod cache;
 mod cargo;
 mod demo;
@@ -39,6 +40,9 @@ enum Task {
     Vm(vm::Args),
     /// Edit, export and check the kernel patches
     Kernel(kernel::Args),
+    /// Generate the clone3 bindings from the series
+    #[command(after_help = "Example:\n  cargo xtask kernel export && cargo xtask bindings")]
+    Bindings,
     /// Run a benchmark, and print its ratios
     Bench(bench::Args),
 }
@@ -53,6 +57,7 @@ impl Task {
             Self::Test(args) => return test::run(&args),
             Self::Vm(args) => return vm::run(args).map(ExitCode::from),
             Self::Kernel(args) => kernel::run(args)?,
+            Self::Bindings => bindings::update()?,
             Self::Bench(args) => bench::run(args)?,
         }
         Ok(ExitCode::SUCCESS)

@@ -82,7 +82,7 @@ pub enum Error {
 type Result<T> = std::result::Result<T, Error>;
 
 /// Shifts the tree, or finishes an interrupted shift of it. `progress` is told how many more names
-/// have been dealt with, from several threads.
+/// have been dealt with, from several threads, which have working directories of their own.
 pub fn shift(request: &Request<'_>, progress: &(dyn Fn(u64) + Sync)) -> Result<Report> {
     let tree = Tree::open(request.directory)?;
     tree.refuse_if_holding(request.journals)?;

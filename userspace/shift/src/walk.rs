@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
+use isons_sys::inode::FdLink;
 use nix::dir::{Dir, Entry, OwningIter};
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
@@ -97,11 +98,14 @@ pub(crate) fn walk(top: &Arc<Directory>, visit: Visit<'_>, unreadable: Unreadabl
     let queue = Mutex::new(Queue { tasks, busy: 0, idle: 0, outcome: Ok(()) });
     let walk = Walk { queue, changed: Condvar::new(), visit, unreadable };
     std::thread::scope(|scope| {
-        for _ in 1..std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS) {
-            // With fewer threads it only takes longer.
-            let _ = std::thread::Builder::new().spawn_scoped(scope, || walk.work());
+        let work = || {
+            FdLink::dedicate_thread();
+            walk.work();
+        };
+        let wanted = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
+        if (0..wanted).filter_map(|_| std::thread::Builder::new().spawn_scoped(scope, work).ok()).count() == 0 {
+            walk.work();
         }
-        walk.work();
     });
     walk.queue.into_inner().unwrap_or_else(PoisonError::into_inner).outcome
 }

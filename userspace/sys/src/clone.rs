@@ -101,17 +101,7 @@ pub fn spawn(user: User, namespaces: CloneFlags, body: impl FnOnce() -> u8) -> R
 
 /// Whether the kernel has isolated user namespaces. Creates nothing and needs no privilege.
 pub fn isolated_supported() -> bool {
-    // Unknown flags are refused with EINVAL before anything else is looked at. A kernel that knows
-    // the flag goes on to look up the cgroup, and stops at the bad descriptor.
-    const CLONE_INTO_CGROUP: u64 = 1 << 33;
-    let mut args = clone_args {
-        flags: CLONE_NEWUSER_ISOLATED | CLONE_INTO_CGROUP,
-        cgroup: i32::MAX as u64,
-        ..clone_args::default()
-    };
-    // SAFETY: no descriptor has that number, so the call fails and no child runs.
-    let pid = unsafe { libc::syscall(libc::SYS_clone3, &raw mut args, size_of::<clone_args>()) };
-    !matches!(Errno::result(pid), Err(Errno::EINVAL | Errno::ENOSYS))
+    std::path::Path::new("/proc/sys/kernel/userns_isolated_max").exists()
 }
 
 impl Child {

@@ -1,14 +1,23 @@
 //! A file's identity and extended attributes, through an `O_PATH` descriptor.
 
+use std::cell::Cell;
 use std::ffi::{CStr, CString};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::NixPath;
 use nix::errno::Errno;
+use nix::sched::{CloneFlags, unshare};
+use nix::unistd::chdir;
 
 /// The most that the kernel returns for one attribute, and for a list of names.
 const XATTR_MAX: usize = 65_536;
+
+const FD_DIRECTORY: &str = "/proc/thread-self/fd";
+
+thread_local! {
+    static IN_FD_DIRECTORY: Cell<bool> = const { Cell::new(false) };
+}
 
 /// What `statx` says about a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,8 +66,18 @@ pub struct FdLink<'a> {
 
 impl<'a> FdLink<'a> {
     pub fn new(file: BorrowedFd<'a>) -> Self {
-        let path = format!("/proc/thread-self/fd/{}", file.as_raw_fd());
+        let path = if IN_FD_DIRECTORY.get() {
+            file.as_raw_fd().to_string()
+        } else {
+            format!("{FD_DIRECTORY}/{}", file.as_raw_fd())
+        };
         Self { path: CString::new(path).expect("a number holds no NUL"), _file: file }
+    }
+
+    /// Makes this thread's links quicker to follow, by giving it their directory as a working
+    /// directory of its own. The thread must use no relative path, and not change directory, after.
+    pub fn dedicate_thread() {
+        IN_FD_DIRECTORY.set(unshare(CloneFlags::CLONE_FS).and_then(|()| chdir(FD_DIRECTORY)).is_ok());
     }
 
     /// The names of the extended attributes, each followed by a NUL.

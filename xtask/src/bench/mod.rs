@@ -2,6 +2,7 @@
 
 mod boot;
 mod broker;
+mod shift;
 
 use anyhow::Result;
 
@@ -20,11 +21,15 @@ enum Benchmark {
     /// Lending a range, with 10,000 lent, against systemd-nsresourced
     #[command(after_help = "Example:\n  cargo xtask bench broker")]
     Broker,
+    /// `isons shift` over `chown -R`, on 200,000 files
+    #[command(after_help = "Example:\n  cargo xtask bench shift")]
+    Shift(shift::Args),
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
     match args.benchmark {
         Benchmark::Boot => boot::run(),
         Benchmark::Broker => broker::run(),
+        Benchmark::Shift(args) => shift::run(args),
     }
 }

@@ -27,6 +27,7 @@ enum Runner {
 pub(super) const LINTS: &[Check] = &[
     Check { name: "rustfmt", slow: false, run: Runner::One(rustfmt) },
     Check { name: "clippy", slow: false, run: Runner::One(clippy) },
+    Check { name: "bindings", slow: false, run: Runner::One(crate::bindings::check) },
     Check { name: "check", slow: false, run: Runner::One(check) },
     Check {
         name: "checkpatch",

@@ -1,0 +1,91 @@
+//! `isons shift` against `chown -R`, on a scratch tree on this machine's own file system.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::cargo::{self, Profile, Programs};
+use crate::process::{Run, jobs, privileged};
+
+const FILES: usize = 200_000;
+const FILES_PER_DIRECTORY: usize = 100;
+const ROUNDS: usize = 5;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Measure this binary, in place of a new build
+    #[arg(long, value_name = "FILE")]
+    isons: Option<PathBuf>,
+}
+
+pub(super) fn run(args: Args) -> Result<()> {
+    let isons = match args.isons {
+        Some(isons) => isons,
+        None => Programs::build(Profile::from_env()?, &[])?.get("isons")?.into(),
+    };
+    if !nix::unistd::geteuid().is_root() {
+        let mut again = privileged("env")?;
+        again.arg(std::env::current_exe()?).args(["bench", "shift", "--isons"]).arg(isons);
+        ensure!(again.status()?.success(), "the benchmark failed");
+        return Ok(());
+    }
+
+    let scratch = tempfile::tempdir_in(cargo::workspace().join("target"))?;
+    let (tree, small) = (scratch.path().join("tree"), scratch.path().join("small"));
+    populate(&tree, FILES)?;
+    populate(&small, FILES / 10)?;
+    let shift = |tree: &Path| {
+        let mut command = Command::new(&isons);
+        command.arg("--root").arg(scratch.path()).arg("shift").arg(tree).args(["--from", "host", "--to", "foreign"]);
+        command
+    };
+
+    let (mut shift_times, mut chown_times) = (Vec::new(), Vec::new());
+    for _ in 0..ROUNDS {
+        let (seconds, said) = time(&mut shift(&tree))?;
+        let inodes = FILES + FILES / FILES_PER_DIRECTORY + 1;
+        ensure!(said == format!("shifted {inodes} of {inodes} files"), "the shift was incomplete: {said}");
+        shift_times.push(seconds);
+        chown_times.push(time(Command::new("chown").args(["-R", "0:0"]).arg(&tree))?.0);
+    }
+    let [ours, chown] = [shift_times, chown_times].map(|mut times| {
+        times.sort_by(f64::total_cmp);
+        times[ROUNDS / 2]
+    });
+    println!("median of {ROUNDS} alternating runs on {FILES} files, with {} cores", jobs());
+    println!("chown -R {chown:.2} s, isons shift {ours:.2} s, ratio {:.2}", ours / chown);
+    let [few, many] = [peak_kib(&mut shift(&small))?, peak_kib(&mut shift(&tree))?];
+    println!("peak memory: {few} KiB for {} files, {many} KiB for {FILES}", FILES / 10);
+    Ok(())
+}
+
+fn populate(tree: &Path, files: usize) -> Result<()> {
+    for number in 0..files / FILES_PER_DIRECTORY {
+        let directory = tree.join(number.to_string());
+        fs::create_dir_all(&directory)?;
+        (0..FILES_PER_DIRECTORY).try_for_each(|file| File::create(directory.join(file.to_string())).map(drop))?;
+    }
+    Ok(())
+}
+
+fn time(command: &mut Command) -> Result<(f64, String)> {
+    let start = Instant::now();
+    command.read().map(|output| (start.elapsed().as_secs_f64(), output))
+}
+
+/// The last high-water mark that /proc showed before the command ended.
+fn peak_kib(command: &mut Command) -> Result<u64> {
+    let mut child = command.stdout(Stdio::null()).spawn()?;
+    let path = format!("/proc/{}/status", child.id());
+    let read = || {
+        std::thread::sleep(Duration::from_millis(2));
+        let status = fs::read_to_string(&path).ok()?;
+        status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse().ok()
+    };
+    let peak = std::iter::from_fn(read).last();
+    ensure!(child.wait()?.success(), "the shift failed");
+    peak.context("the shift ended before its memory could be read")
+}
