@@ -103,6 +103,7 @@ impl Host {
     fn write_subid(&self, uid: Option<&SubidFile<Uids>>, gid: Option<&SubidFile<Gids>>) -> Result<Vec<Kind>> {
         let (mut written, mut backups, mut files) = (Vec::new(), Vec::new(), Vec::new());
         let wanted = [(Kind::Uid, uid.map(SubidFile::bytes)), (Kind::Gid, gid.map(SubidFile::bytes))];
+        let mut previous = None;
         for (kind, contents) in wanted {
             let Some(contents) = contents else { continue };
             let target = self.resolve(file_name(kind))?;
@@ -110,7 +111,12 @@ impl Host {
                 let beside_the_name = self.resolve("etc")?.join(format!("sub{kind}"));
                 backups.push(Staged::write(with_suffix(&beside_the_name, "-"), &old, &target)?);
             }
-            files.push(Staged::write(target.clone(), contents, &target)?);
+            // Some hosts make subgid a link to subuid.
+            let new = Some((target.clone(), contents));
+            if new != previous {
+                files.push(Staged::write(target.clone(), contents, &target)?);
+            }
+            previous = new;
             written.push(kind);
         }
         backups.into_iter().chain(files).try_for_each(Staged::commit)?;
