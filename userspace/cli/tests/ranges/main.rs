@@ -1,0 +1,14 @@
+//! `isons range`, `map`, `subid` and `doctor`, each run with `--root` on a scratch directory.
+
+// Clippy counts only `#[test]` functions as tests, and not their helpers.
+#![allow(clippy::unwrap_used)]
+
+mod allocation;
+mod doctor;
+mod manual;
+mod maps;
+mod root;
+mod saved_files;
+mod subid_check;
+mod subid_edit;
+mod writing;
