@@ -3,6 +3,7 @@
 mod boot;
 mod broker;
 mod shift;
+mod subid;
 
 use anyhow::Result;
 
@@ -24,6 +25,9 @@ enum Benchmark {
     /// `isons shift` over `chown -R`, on 200,000 files
     #[command(after_help = "Example:\n  cargo xtask bench shift")]
     Shift(shift::Args),
+    /// `isons subid list` and `check` on up to a million entries, over `getsubids`
+    #[command(after_help = "Example:\n  cargo xtask bench subid")]
+    Subid,
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
@@ -31,5 +35,6 @@ pub(crate) fn run(args: Args) -> Result<()> {
         Benchmark::Boot => boot::run(),
         Benchmark::Broker => broker::run(),
         Benchmark::Shift(args) => shift::run(args),
+        Benchmark::Subid => subid::run(),
     }
 }

@@ -1,0 +1,45 @@
+//! The first boot after installing.
+
+use std::fs;
+
+use isons_tests::{add_user, run, run_as};
+
+use crate::{ISONS, guard_status, property, refuses_an_overlap};
+
+#[test]
+fn the_guard_is_up_before_any_ordinary_service_and_refuses_nothing() {
+    assert_eq!(property("isons-guard", "ActiveState"), "active", "{}", run(&["journalctl", "-u", "isons-guard"]).stdout);
+    let since = |unit| property(unit, "ActiveEnterTimestampMonotonic").parse::<u64>().unwrap();
+    assert!(since("isons-guard.service") <= since("sysinit.target"));
+    assert_eq!(guard_status()["mode"], "audit");
+    assert!(!refuses_an_overlap());
+    assert_eq!(guard_status()["writes"]["audited"], 1);
+}
+
+#[test]
+fn the_first_client_starts_the_daemon_and_gets_a_range() {
+    add_user("alice", 1500);
+    assert_eq!(property("isons-daemon.service", "ActiveState"), "inactive");
+    let map = run_as(1500, &[ISONS, "run", "--dynamic", "--", "cat", "/proc/self/uid_map"]).ok();
+    assert!(map.ends_with(" 65536"), "{map}");
+    assert_eq!(property("isons-daemon.service", "ActiveState"), "active");
+}
+
+#[test]
+fn systemd_understands_every_line_of_the_units() {
+    let units = ["isons-guard.service", "isons-daemon.service", "isons-daemon.socket"];
+    let verified = run(&[&["systemd-analyze", "verify", "--man=no"][..], &units].concat());
+    assert_eq!((verified.status, verified.stderr.as_str()), (0, ""));
+}
+
+#[test]
+fn the_manual_and_the_completions_cover_the_subcommands() {
+    let page = run(&["zcat", "/usr/share/man/man1/isons-range-alloc.1.gz"]).ok();
+    assert!(page.contains(r"\-\-size") && page.contains("isons range alloc web"), "{page}");
+    let complete = ". /usr/share/bash-completion/completions/isons; COMP_WORDS=(isons subid dis); COMP_CWORD=2
+                    _isons isons dis subid; echo $COMPREPLY";
+    assert_eq!(run(&["bash", "-c", complete]).ok(), "disable");
+    for file in ["zsh/vendor-completions/_isons", "fish/vendor_completions.d/isons.fish"] {
+        assert!(fs::read_to_string(format!("/usr/share/{file}")).unwrap().contains("fakeroot"));
+    }
+}

@@ -1,0 +1,87 @@
+//! Installing, changing, upgrading and purging on a running system.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use isons_tests::{add_user, eventually, run, sh, spawn};
+
+use crate::{ISONS, PACKAGE, guard_status, install_if_absent, is_refused, property, refuses_an_overlap};
+
+const HELD: u32 = 3_000_000;
+
+/// Runs `script`, and tries to take [`HELD`] all the while.
+fn assert_no_gap_during(script: &str) {
+    let mut change = spawn(Command::new("sh").args(["-ec", script]));
+    let mut attempts = 0;
+    let status = loop {
+        assert!(is_refused(HELD), "attempt {attempts} got through during `{script}`");
+        attempts += 1;
+        match change.try_wait().unwrap() {
+            Some(status) => break status,
+            None => std::thread::sleep(Duration::from_millis(10)),
+        }
+    };
+    assert!(status.success() && attempts > 1 && is_refused(HELD), "`{script}`: {status}, {attempts} attempts");
+}
+
+#[test]
+fn neither_a_restart_nor_an_upgrade_leaves_a_gap_or_stops_a_container() {
+    install_if_absent();
+    let mut container = spawn(Command::new("systemd-nspawn").args([
+        "--quiet",
+        "--register=no",
+        "--keep-unit",
+        "--as-pid2",
+        "--console=pipe",
+        &format!("--private-users={HELD}"),
+        &format!("--directory={}", sh("d=/var/lib/machines/box; mkdir -p $d/usr; cp /bin/busybox $d/usr; echo $d").ok()),
+        "/usr/busybox",
+        "sleep",
+        "9999",
+    ]));
+    eventually("the container runs", || run(&["pgrep", "--uid", &HELD.to_string(), "busybox"]).status == 0);
+    assert!(!is_refused(HELD));
+
+    // The unit, with all its hardening, has to find a container that is older than the guard.
+    sh("isons guard stop; sed -i s/=audit/=enforce/ /etc/default/isons; systemctl reload isons-guard").ok();
+    assert!(!run(&["journalctl", "--unit", "isons-guard"]).ok().contains("warning"));
+    assert_no_gap_during("sed -i 's/GUARD_OPTIONS=/&--capacity=999/' /etc/default/isons; systemctl restart isons-guard");
+
+    // From here on, the guard enforces only because someone started it by hand.
+    sh("sed -i s/=enforce/=audit/ /etc/default/isons; systemctl start isons-daemon").ok();
+    sh(&format!("cd /tmp; dpkg-deb -R {PACKAGE} next; sed -i '/^Version/s/$/+1/' next/DEBIAN/control; dpkg-deb -Znone -b next")).ok();
+    let daemon = property("isons-daemon", "MainPID");
+    // A guard that has lost a program is replaced by any start, as one of another version is.
+    sh("rm \"$(ls -d /sys/fs/bpf/isons-guard/*/* | grep -i -E 'retire|death|died' | head -n 1)\"").ok();
+    assert_no_gap_during("dpkg --install /tmp/next.deb");
+    let status = guard_status();
+    assert_eq!((&status["mode"], &status["namespaces"]["capacity"]), (&"enforce".into(), &999.into()));
+    assert!(![daemon.as_str(), "0"].contains(&property("isons-daemon", "MainPID").as_str()));
+    assert!(container.try_wait().unwrap().is_none());
+}
+
+#[test]
+fn purging_leaves_only_the_subid_entries_and_a_new_install_audits() {
+    install_if_absent();
+    add_user("alice", 1500);
+    sh("echo root:1000000:1000000 | tee /etc/subuid > /etc/subgid; isons subid add alice; isons range alloc web
+        isons guard start; touch /etc/isons/guard.toml; systemctl enable --now isons-daemon")
+    .ok();
+    assert!(refuses_an_overlap());
+
+    run(&["dpkg", "--remove", "isons"]).ok();
+    assert!(!refuses_an_overlap());
+    assert!(Path::new("/var/lib/isons/ranges.json").exists());
+    run(&["dpkg", "--purge", "isons"]).ok();
+    let places = "/etc /run/isons /var/lib /usr/bin /usr/lib/systemd /usr/share/doc /sys/fs/bpf/isons-guard";
+    assert_eq!(sh(&format!("find {places} -name '*isons*' ! -name 'isons-lab*' 2>/dev/null || true")).ok(), "");
+    assert_eq!(run(&["pgrep", "--full", &format!("^{ISONS}")]).stdout, "");
+    assert!(fs::read_to_string("/etc/subuid").unwrap().contains("1500:"));
+
+    install_if_absent();
+    assert_eq!(guard_status()["mode"], "audit");
+    assert!(!refuses_an_overlap());
+    assert_eq!(property("isons-daemon.socket", "ActiveState"), "active");
+}

@@ -1,0 +1,130 @@
+//! `cargo xtask deb`: the Debian package, and the linters of what goes into it.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::cargo::{self, Profile, Programs};
+use crate::process::Run;
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// The field is required. The project has no address, and this domain is reserved for such cases.
+const MAINTAINER: &str = "The isons authors <isons@isons.invalid>";
+const SCRIPTS: [&str; 3] = ["postinst", "prerm", "postrm"];
+const DOC: &str = "usr/share/doc/isons";
+
+/// Files and directories of the checkout, and where each goes in the package.
+const FILES: [(&str, &str); 8] = [
+    ("packaging/debian/default", "etc/default/isons"),
+    ("packaging/systemd", "usr/lib/systemd/system"),
+    ("packaging/debian/copyright", "usr/share/doc/isons/copyright"),
+    ("LICENSE-MIT", "usr/share/doc/isons/LICENSE-MIT"),
+    ("docs", "usr/share/doc/isons/manual"),
+    ("packaging/policies", "usr/share/doc/isons/examples/policies"),
+    ("packaging/prometheus", "usr/share/doc/isons/examples/prometheus"),
+    ("packaging/ansible", "usr/share/doc/isons/examples/ansible"),
+];
+
+pub(crate) fn run() -> Result<PathBuf> {
+    let programs = Programs::build(Profile::from_env()?, &[])?;
+    let directory = programs.get("isons")?.ancestors().nth(2).context("no target directory")?.join("debian");
+    // So that isons_*.deb is one file.
+    if directory.exists() {
+        fs::remove_dir_all(&directory)?;
+    }
+    build(&programs, &directory)
+}
+
+/// The package of `programs` for a test. It lies beside them, so it is never taken for the released one.
+pub(crate) fn for_tests(programs: &Programs) -> Result<PathBuf> {
+    build(programs, &programs.get("isons")?.with_file_name("debian"))
+}
+
+/// lintian finds no error in the package.
+pub(crate) fn lintian() -> Result<()> {
+    let package = for_tests(&Programs::build(Profile::Dev, &[])?)?;
+    Command::new("lintian").args(["--allow-root", "--fail-on", "error"]).arg(package).read().map(drop)
+}
+
+pub(crate) fn shellcheck() -> Result<()> {
+    Command::new("shellcheck").current_dir(cargo::workspace().join("packaging/debian")).args(SCRIPTS).read().map(drop)
+}
+
+pub(crate) fn yamllint() -> Result<()> {
+    let mut yamllint = Command::new("yamllint");
+    yamllint.current_dir(cargo::workspace().join("packaging"));
+    yamllint.args(["--strict", "--config-file", "yamllint.yml", "."]).read().map(drop)
+}
+
+fn build(programs: &Programs, directory: &Path) -> Result<PathBuf> {
+    let scratch = tempfile::tempdir()?;
+    let tree = scratch.path().join("debian/isons");
+    // Dates come from the last commit, so that building twice gives the same bytes.
+    let git = Command::new("git").current_dir(cargo::workspace()).args(["log", "-1", "--format=%ct"]).read();
+    let epoch = std::env::var("SOURCE_DATE_EPOCH").or(git).unwrap_or_else(|_| "315532800".to_owned());
+    add_files(programs.get("isons")?, &tree, &epoch)?;
+    let architecture = Command::new("dpkg").arg("--print-architecture").read()?;
+    add_control(scratch.path(), &tree, &architecture)?;
+
+    Command::new("chmod").args(["-R", "u=rwX,go=rX"]).arg(&tree).read()?;
+    fs::create_dir_all(directory)?;
+    let package = directory.join(format!("isons_{VERSION}_{architecture}.deb"));
+    let mut dpkg = Command::new("dpkg-deb");
+    dpkg.env("SOURCE_DATE_EPOCH", epoch).args(["--root-owner-group", "-Zgzip", "-z6", "--build"]);
+    dpkg.arg(tree).arg(&package).read()?;
+    Ok(package)
+}
+
+fn add_files(isons: &Path, tree: &Path, epoch: &str) -> Result<()> {
+    for directory in ["DEBIAN", "etc/isons", "usr/bin"] {
+        fs::create_dir_all(tree.join(directory))?;
+    }
+    for (from, to) in FILES {
+        let to = tree.join(to);
+        fs::create_dir_all(to.parent().unwrap_or(tree))?;
+        Command::new("cp").arg("-R").arg(cargo::workspace().join(from)).arg(to).read()?;
+    }
+    let mut strip = Command::new("strip");
+    strip.args(["--remove-section=.comment", "-o"]).arg(tree.join("usr/bin/isons")).arg(isons).read()?;
+
+    let share = tree.join("usr/share");
+    Command::new(isons).arg("generate").arg(&share).read()?;
+    // Debian's zsh looks here for what packages bring.
+    fs::rename(share.join("zsh/site-functions"), share.join("zsh/vendor-completions"))?;
+
+    let date = Command::new("date").args(["--utc", "--rfc-email", &format!("--date=@{epoch}")]).read()?;
+    let changelog = tree.join(DOC).join("changelog");
+    fs::write(&changelog, format!("isons ({VERSION}) unstable; urgency=medium\n\n  * Version {VERSION}.\n\n -- {MAINTAINER}  {date}\n"))?;
+    Command::new("gzip").args(["-9", "--no-name", "--recursive"]).arg(share.join("man")).arg(changelog).read()?;
+    Ok(())
+}
+
+fn add_control(scratch: &Path, tree: &Path, architecture: &str) -> Result<()> {
+    let (source, control) = (cargo::workspace().join("packaging/debian"), tree.join("DEBIAN"));
+    for script in SCRIPTS {
+        fs::copy(source.join(script), control.join(script))?;
+        fs::set_permissions(control.join(script), Permissions::from_mode(0o755))?;
+    }
+    fs::write(control.join("conffiles"), "/etc/default/isons\n")?;
+
+    let listing = Command::new("find").current_dir(tree).args(["usr", "-type", "f"]).read()?;
+    let mut files: Vec<_> = listing.lines().collect();
+    files.sort_unstable();
+    fs::write(control.join("md5sums"), Command::new("md5sum").current_dir(tree).args(&files).read()? + "\n")?;
+    let sizes = files.iter().map(|file| Ok(fs::metadata(tree.join(file))?.len().div_ceil(1024)));
+    let kibibytes = sizes.sum::<Result<u64>>()?;
+
+    // dpkg-shlibdeps works only in a source package.
+    fs::write(scratch.join("debian/control"), "Source: isons\n\nPackage: isons\nArchitecture: any\n")?;
+    let libraries = Command::new("dpkg-shlibdeps").current_dir(scratch).arg("-O").arg(tree.join("usr/bin/isons")).read()?;
+    let text = fs::read_to_string(source.join("control"))?
+        .replace("@VERSION@", VERSION)
+        .replace("@ARCHITECTURE@", architecture)
+        .replace("@MAINTAINER@", MAINTAINER)
+        .replace("@SIZE@", &kibibytes.to_string())
+        .replace("@LIBRARIES@", libraries.trim_start_matches("shlibs:Depends="));
+    Ok(fs::write(control.join("control"), text)?)
+}
