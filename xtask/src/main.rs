@@ -9,6 +9,7 @@ mod cargo;
 mod demo;
 mod kernel;
 mod process;
+mod selftests;
 mod setup;
 mod test;
 mod vm;

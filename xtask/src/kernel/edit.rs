@@ -11,7 +11,7 @@ use super::source::{BASE, Source};
 use crate::process::Run;
 
 /// Marks the commit under the series. Each work tree has its own references under `refs/worktree`.
-const APPLIED_AT: &str = "refs/worktree/isons-base";
+pub(super) const APPLIED_AT: &str = "refs/worktree/isons-base";
 const COVER_LETTER: &str = "0000-cover-letter.patch";
 
 fn git(tree: &Path) -> Command {

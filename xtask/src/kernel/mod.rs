@@ -1,6 +1,7 @@
 //! The kernels that the lab boots, and `cargo xtask kernel`.
 
 pub(crate) mod build;
+mod check;
 pub(crate) mod checkpatch;
 mod debian;
 mod edit;
@@ -122,12 +123,16 @@ enum Action {
     },
     /// Run checkpatch, and build each step of the series and its config variants
     #[command(after_help = "Example:\n  cargo xtask kernel check")]
-    Check,
+    Check {
+        /// Build a whole kernel each time, not only the affected files; this takes many hours
+        #[arg(long)]
+        full: bool,
+    },
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let source = Source::open()?;
-    let tree = std::path::absolute(args.source.unwrap_or_else(|| source.directory().join("edit")))?;
+    let tree = std::path::absolute(args.source.clone().unwrap_or_else(|| source.directory().join("edit")))?;
     match args.action {
         Action::Edit => {
             edit::apply_series(&source, &tree)?;
@@ -135,6 +140,6 @@ pub(crate) fn run(args: Args) -> Result<()> {
             Ok(())
         }
         Action::Export { base } => edit::export(&tree, base.as_deref()),
-        Action::Check => checkpatch::run(&source, &series::patches()?),
+        Action::Check { full } => check::run(&source, args.source.as_deref(), full),
     }
 }

@@ -3,10 +3,10 @@
 use anyhow::Result;
 
 use super::Tally;
-use crate::cargo;
 use crate::kernel::source::Source;
-use crate::kernel::{checkpatch, series};
+use crate::kernel::{Kernel, checkpatch, series};
 use crate::process::Run;
+use crate::{cargo, selftests};
 
 #[derive(Clone, Copy)]
 pub(super) struct Check {
@@ -36,7 +36,12 @@ pub(super) const LINTS: &[Check] = &[
     },
 ];
 
-pub(super) const OTHERS: &[Check] = &[Check { name: "vm", slow: false, run: Runner::Many(super::vm::run) }];
+pub(super) const OTHERS: &[Check] = &[
+    Check { name: "vm", slow: false, run: Runner::Many(super::vm::run) },
+    Check { name: "selftests", slow: false, run: Runner::Many(|| selftests::series_passes(Kernel::Patched)) },
+    Check { name: "selftests-debug", slow: true, run: Runner::Many(|| selftests::series_passes(Kernel::Debug)) },
+    Check { name: "selftests-unchanged", slow: true, run: Runner::Many(selftests::others_are_unchanged) },
+];
 
 pub(super) fn named(name: &str) -> Option<Check> {
     LINTS.iter().chain(OTHERS).copied().find(|check| check.name == name)

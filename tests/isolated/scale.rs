@@ -1,0 +1,97 @@
+//! Many namespaces at once.
+
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::fd::IntoRawFd;
+
+use isons_tests::{Sysctl, become_user, eventually, in_child};
+use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::Pid;
+
+const CLONE_NEWUSER_ISOLATED: u64 = 1 << 48;
+
+/// Leaves a descriptor for a new namespace in this process. Sharing the table saves copying it at every fork.
+fn hold_one() {
+    // SAFETY: all zeros is a valid `clone_args`.
+    let mut args: libc::clone_args = unsafe { std::mem::zeroed() };
+    args.flags = CLONE_NEWUSER_ISOLATED | libc::CLONE_FILES as u64;
+    args.exit_signal = libc::SIGCHLD as u64;
+    // SAFETY: this is a fork of a process with one thread, and the child only adds a descriptor.
+    let pid = unsafe { libc::syscall(libc::SYS_clone3, &raw mut args, size_of_val(&args)) };
+    if pid == 0 {
+        let opened = File::open("/proc/self/ns/user").map(IntoRawFd::into_raw_fd);
+        // SAFETY: `_exit` has no preconditions.
+        unsafe { libc::_exit(opened.is_err().into()) }
+    }
+    let pid = Pid::from_raw(nix::errno::Errno::result(pid).expect("clone3") as libc::pid_t);
+    assert_eq!(waitpid(pid, None), Ok(WaitStatus::Exited(pid, 0)));
+}
+
+fn namespaces_held() -> usize {
+    let descriptors = fs::read_dir("/proc/self/fd").expect("/proc is mounted").flatten();
+    let targets = descriptors.filter_map(|entry| fs::read_link(entry.path()).ok()?.into_os_string().into_string().ok());
+    targets.filter(|target| target.starts_with("user:")).collect::<HashSet<_>>().len()
+}
+
+/// The bytes in the kernel's live slab objects, once caches are emptied.
+fn kernel_bytes() -> u64 {
+    fs::write("/proc/sys/vm/drop_caches", "2").expect("caches can be dropped");
+    // Objects on a processor's free list count as live until the cache is shrunk.
+    for cache in fs::read_dir("/sys/kernel/slab").expect("/sys is mounted").flatten() {
+        if !cache.path().is_symlink() {
+            fs::write(cache.path().join("shrink"), "1").expect("the cache can be shrunk");
+        }
+    }
+    let slabs = fs::read_to_string("/proc/slabinfo").expect("/proc/slabinfo");
+    let bytes = slabs.lines().filter_map(|line| {
+        let column = |index| line.split_whitespace().nth(index)?.parse::<u64>().ok();
+        Some(column(1)? * column(3)?)
+    });
+    bytes.sum()
+}
+
+fn hold(count: u64, while_held: impl FnOnce()) {
+    let _limit = Sysctl::set("user.max_user_namespaces", 2 * count);
+    in_child(|| {
+        setrlimit(Resource::RLIMIT_NOFILE, count + 64, count + 64).expect("setrlimit");
+        become_user(2000);
+        (0..count).for_each(|_| hold_one());
+        assert_eq!(namespaces_held() as u64, count);
+        while_held();
+    });
+}
+
+fn all_memory_comes_back(count: u64) {
+    // Less than the smallest object that a namespace allocates and could leak.
+    const SLACK_EACH: u64 = 32;
+    // What the first use of anything allocates stays for good.
+    hold(100, || {});
+    let before = kernel_bytes();
+    hold(count, || {
+        let meminfo = fs::read_to_string("/proc/meminfo").expect("/proc/meminfo");
+        report(meminfo.lines().find(|line| line.starts_with("Slab:")).expect("a Slab line"));
+    });
+    eventually("the memory came back", || {
+        let kept = kernel_bytes().saturating_sub(before);
+        report(&format!("{kept} bytes are not yet back"));
+        kept < count * SLACK_EACH
+    });
+}
+
+/// Prints past the harness, which would hold the figure back.
+fn report(figure: &str) {
+    write!(io::stdout(), "[{figure}] ").and_then(|()| io::stdout().flush()).expect("stdout is open");
+}
+
+#[test]
+fn the_memory_of_3_000_namespaces_comes_back() {
+    all_memory_comes_back(3_000);
+}
+
+#[test]
+#[ignore = "slow: takes many minutes under emulation"]
+fn a_hundred_thousand_fit_in_4_gib_and_their_memory_comes_back() {
+    all_memory_comes_back(100_000);
+}

@@ -1,0 +1,170 @@
+//! `cargo xtask kernel check`: each step of the series builds, and so does the whole under other configs.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use super::build::{self, Flavour, OBJECTS};
+use super::edit::APPLIED_AT;
+use super::source::{BASE, Checkout, Source};
+use super::{checkpatch, series};
+use crate::process::Run;
+
+const DEBIAN_CONFIG: &str = "/usr/src/linux-config-6.12/config.amd64_none_amd64.xz";
+
+/// The options that the series adds.
+const OPTIONS: [&str; 2] = ["USER_NS_EXCLUSIVE", "USER_NS_ISOLATED"];
+
+/// What to turn off in the lab's config, for each variant under which the series must also build.
+const VARIANTS: [(&str, &[&str]); 3] =
+    [("with the series' options off", &OPTIONS), ("without user namespaces", &["USER_NS"]), ("for i386", &["64BIT"])];
+
+/// Stands in for the users of a changed header, since it includes nearly all that the series changes.
+const HEADER_USER: &str = "kernel/user_namespace.c";
+
+/// Files that match every pattern of a row may break when ids are wider, though no patch touches them.
+const AT_RISK: [&[&str]; 2] = [
+    &[r"__(k|vfs)[ug]id_val|(K|VFS)[UG]IDT_INIT|AS_K[UG]IDT|\bscm_creds\b"],
+    &[
+        "k[ug]id_t|struct flowi|NETLINK_CB|UNIXCB|posix_acl_entry|sk_uid",
+        "BUILD_BUG_ON|static_assert|CACHELINE_ASSERT|cb_check_size",
+    ],
+];
+
+type Files = BTreeSet<String>;
+
+/// Checks the commits of `own_tree`, or else `kernel-patches/`. With `full`, each build is of a whole kernel.
+pub(super) fn run(source: &Source, own_tree: Option<&Path>, full: bool) -> Result<()> {
+    let scratch = tempfile::tempdir()?;
+    let patches = &own_tree.map_or_else(series::patches, |tree| commits_as_patches(tree, scratch.path()))?;
+    eprintln!("Running checkpatch");
+    checkpatch::run(source, patches)?;
+
+    let (base, last) = (source.base_tree()?, source.patched_tree(patches)?);
+    let lab = lab_config(&source.checkout("check", &last)?)?;
+    let compile = |what: &str, tree: &str, config: &str, off: &[&str], files: &Files| {
+        let checkout = source.checkout("check", tree)?;
+        configure(&checkout, config, off)?;
+        let targets = if full { vec!["all".into()] } else { configured_objects(&checkout, files)? };
+        let count = if full { "a kernel".into() } else { format!("{} of {} files", targets.len(), files.len()) };
+        let mut make = build::make(&checkout);
+        make.args(["--silent", "KCFLAGS=-Werror", "prepare"]).args(targets).step(&format!("Compiling {count} {what}"))
+    };
+
+    let mut previous = base.clone();
+    for (index, patch) in patches.iter().enumerate() {
+        let tree = source.patched_tree(&patches[..=index])?;
+        let files = touched(source, &previous, &tree)?;
+        if !files.is_empty() {
+            compile(&format!("at {}", patch.file_name().unwrap_or_default().display()), &tree, &lab, &[], &files)?;
+        }
+        previous = tree;
+    }
+
+    let mut files = touched(source, &base, &last)?;
+    for (what, off) in VARIANTS {
+        compile(what, &last, &lab, off, &files)?;
+    }
+
+    for patterns in AT_RISK {
+        files.extend(matching(source, &last, patterns)?);
+    }
+    let options = OPTIONS.map(|name| format!("\nCONFIG_{name}=y")).concat();
+    let debian = Command::new("xzcat").arg(DEBIAN_CONFIG).read()? + &options;
+    compile("under Debian's config", &last, &debian, &[], &files)?;
+    eprintln!("The series is clean, and builds in every form.");
+    Ok(())
+}
+
+fn commits_as_patches(tree: &Path, directory: &Path) -> Result<Vec<PathBuf>> {
+    let git = |args: &[&str]| Command::new("git").arg("-C").arg(tree).args(args).read();
+    let base = [APPLIED_AT, BASE].into_iter().find_map(|name| git(&["rev-parse", "--verify", name]).ok());
+    let base = base.with_context(|| format!("{} is not a tree made by `cargo xtask kernel edit`", tree.display()))?;
+    let names = git(&["format-patch", "--output-directory", &directory.to_string_lossy(), &base])?;
+    ensure!(!names.is_empty(), "{} has no commits on top of the base", tree.display());
+    Ok(names.lines().map(Into::into).collect())
+}
+
+fn config_path(checkout: &Checkout) -> PathBuf {
+    checkout.path.join(OBJECTS).join(".config")
+}
+
+fn lab_config(checkout: &Checkout) -> Result<String> {
+    build::configure(checkout, &Flavour::Patched.config()?)?;
+    Ok(fs::read_to_string(config_path(checkout))?)
+}
+
+/// Uses `config` without the options `off`, and without debug information, which would only cost time.
+fn configure(checkout: &Checkout, config: &str, off: &[&str]) -> Result<()> {
+    let kept = config.lines().filter(|line| !line.contains("CONFIG_DEBUG_INFO")).map(str::to_owned);
+    let lines: Vec<_> = kept.chain(off.iter().map(|name| format!("CONFIG_{name}=n"))).collect();
+    fs::write(config_path(checkout), lines.join("\n") + "\n")?;
+    build::make(checkout).args(["olddefconfig", "syncconfig"]).arg("-j1").read()?;
+    let result = fs::read_to_string(config_path(checkout))?;
+    for name in off {
+        ensure!(!result.contains(&format!("\nCONFIG_{name}=")), "Kconfig turned CONFIG_{name} on again");
+    }
+    Ok(())
+}
+
+/// The kernel's C files that differ between two trees.
+fn touched(source: &Source, old: &str, new: &str) -> Result<Files> {
+    let names = source.git().args(["diff-tree", "-r", "--name-only", "--diff-filter=d", old, new]).read()?;
+    let names = names.lines().filter(|name| !name.starts_with("tools/"));
+    let files = names.filter_map(|name| match Path::new(name).extension()?.to_str()? {
+        "c" => Some(name),
+        "h" => Some(HEADER_USER),
+        _ => None,
+    });
+    Ok(files.map(Into::into).collect())
+}
+
+fn matching(source: &Source, tree: &str, patterns: &[&str]) -> Result<Files> {
+    let mut grep = source.git();
+    grep.args(["grep", "--files-with-matches", "--extended-regexp", "--all-match"]);
+    grep.args(patterns.iter().flat_map(|pattern| ["-e", pattern])).args([tree, "--", "*.c", ":!tools"]);
+    Ok(grep.read()?.lines().filter_map(|line| Some(line.split_once(':')?.1.to_owned())).collect())
+}
+
+/// The objects of those `files` that the config builds. Asked for another, make would try to compile it anyway.
+fn configured_objects(checkout: &Checkout, files: &Files) -> Result<Vec<String>> {
+    let mut wanted: BTreeMap<_, _> =
+        files.iter().filter_map(|file| Some((format!("{}.o", file.strip_suffix(".c")?), false))).collect();
+    let mut directories = vec![".".to_owned(), "lib".to_owned()];
+    while let Some(directory) = directories.pop() {
+        for entry in kbuild_entries(checkout, &directory)?.split_whitespace() {
+            let entry = entry.trim_start_matches("./");
+            if let Some(built) = wanted.get_mut(entry) {
+                *built = true;
+            } else if wanted.keys().any(|object| Path::new(object).starts_with(entry)) {
+                directories.push(entry.to_owned());
+            }
+        }
+    }
+    wanted.retain(|_, built| *built);
+    Ok(wanted.into_keys().collect())
+}
+
+/// The objects and subdirectories that Kbuild makes in `directory`.
+fn kbuild_entries(checkout: &Checkout, directory: &str) -> Result<String> {
+    const LIST: &str = "--eval=list: ; @echo $(real-obj-y) $(real-obj-m) $(lib-y) $(subdir-ym)";
+    Command::new("make")
+        .args([
+            "-rR",
+            "--silent",
+            "--file=../scripts/Makefile.build",
+            LIST,
+            "list",
+            "srctree=..",
+            "SRCARCH=x86",
+            "CC=gcc",
+        ])
+        .args(["need-builtin=1", "need-modorder=1", "VPATH=..", &format!("obj={directory}")])
+        .env_remove("MAKEFLAGS")
+        .current_dir(checkout.path.join(OBJECTS))
+        .read()
+        .with_context(|| format!("cannot ask Kbuild what it builds in {directory}"))
+}

@@ -1,0 +1,162 @@
+//! Builds the kernel's selftests from the patched source, and runs them in guests.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use crate::cache;
+use crate::cargo::{Profile, Programs};
+use crate::kernel::build::{self, OBJECTS};
+use crate::kernel::source::Source;
+use crate::kernel::{Kernel, series};
+use crate::process::{self, Run};
+use crate::test::Tally;
+use crate::vm::Guest;
+
+const SELFTESTS: &str = "tools/testing/selftests";
+/// The collection that the series adds.
+const OURS: [&str; 1] = ["userns"];
+/// The kernel's own collections that come closest to what the series changes.
+const THEIRS: [&str; 6] = ["capabilities", "clone3", "mount", "mount_setattr", "nsfs", "pidfd"];
+/// Programs that tests run, and that are not tests.
+const HELPERS: [&str; 1] = ["validate_cap"];
+
+/// Runs each argument. A line of its own opens each program's output, and another gives its status.
+const RUNNER: &str = r#"cd /selftests; for p; do echo "@run $p"; timeout 900 "./$p" 2>&1; echo "@status $?"; done"#;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Verdict {
+    Passed,
+    Failed,
+    Skipped,
+}
+
+/// What one program printed.
+#[derive(Debug, Default)]
+struct Report {
+    /// Each TAP result with its name, in order.
+    results: Vec<(Verdict, String)>,
+    status: Option<u8>,
+    output: String,
+}
+
+impl Report {
+    /// Names are left out, since some hold a pid.
+    fn outcome(&self) -> (Vec<Verdict>, Option<u8>) {
+        (self.results.iter().map(|(verdict, _)| *verdict).collect(), self.status)
+    }
+}
+
+/// Runs the series' selftests. The lab's kernel has all that they need, so a skip is a failure.
+pub(crate) fn series_passes(kernel: Kernel) -> Result<Tally> {
+    let mut tally = Tally::default();
+    for (program, report) in run(&OURS, kernel)? {
+        for (verdict, name) in &report.results {
+            let result = if *verdict == Verdict::Passed { Ok(()) } else { Err(anyhow!("{verdict:?}")) };
+            tally += Tally::of(&format!("{program}::{name}"), result);
+        }
+        let all_passed = report.results.iter().all(|(verdict, _)| *verdict == Verdict::Passed);
+        if !all_passed {
+            println!("{}", report.output);
+        } else if report.status != Some(0) || report.results.is_empty() {
+            tally += Tally::of(&program, Err(anyhow!("it ended early\n{}", report.output)));
+        }
+    }
+    Ok(tally)
+}
+
+/// Runs the kernel's own selftests with and without the series. Each program must fare the same on both.
+pub(crate) fn others_are_unchanged() -> Result<Tally> {
+    let before = run(&THEIRS, Kernel::Base)?;
+    let after = run(&THEIRS, Kernel::Patched)?;
+    let mut tally = Tally::default();
+    for ((program, base), patched) in before.iter().zip(after.values()) {
+        let passed = base.results.iter().filter(|(verdict, _)| *verdict == Verdict::Passed).count();
+        let status = base.status.map_or("none".into(), |status| status.to_string());
+        let name = format!("{program} (on base: status {status}, {passed} of {} ok)", base.results.len());
+        let same = base.outcome() == patched.outcome();
+        let difference = || anyhow!("on base:\n{}\non patched:\n{}", base.output, patched.output);
+        tally += Tally::of(&name, same.then_some(()).ok_or_else(difference));
+    }
+    Ok(tally)
+}
+
+fn run(collections: &[&str], kernel: Kernel) -> Result<BTreeMap<String, Report>> {
+    let built = build(collections)?;
+    let mut guest = Guest::new(&Programs::build(Profile::Dev, &[])?, kernel);
+    let mut tests = Vec::new();
+    for collection in collections {
+        for entry in fs::read_dir(built.join(collection))? {
+            let entry = entry?;
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if entry.metadata()?.permissions().mode() & 0o111 != 0 {
+                guest.files.push((entry.path(), Path::new("/selftests").join(collection).join(&name)));
+                tests.extend((!HELPERS.contains(&name.as_str())).then(|| format!("{collection}/{name}")));
+            }
+        }
+    }
+    tests.sort();
+    eprintln!("Running {} selftest programs on {}", tests.len(), guest.kernel);
+    let command: Vec<_> = ["sh", "-c", RUNNER, "sh"].into_iter().chain(tests.iter().map(String::as_str)).collect();
+    let reports = parse(&guest.read(&command)?);
+    ensure!(!tests.is_empty() && reports.keys().eq(&tests), "not every selftest program ran");
+    Ok(reports)
+}
+
+/// A directory with a subdirectory of programs for each of `collections`.
+fn build(collections: &[&str]) -> Result<PathBuf> {
+    let source = Source::open()?;
+    let tree = source.patched_tree(&series::patches()?)?;
+    let inputs = [SELFTESTS, "include/uapi"].map(|path| format!("{tree}:{path}"));
+    let key = cache::key([source.git().arg("rev-parse").args(inputs).read()?, collections.join(" ")]);
+    cache::entry("selftests", &key, |entry| {
+        let checkout = source.checkout("patched", &tree)?;
+        build::make(&checkout).arg("headers").step("Exporting the kernel's headers")?;
+        for collection in collections {
+            let output = entry.join(collection);
+            fs::create_dir(&output)?;
+            process::tethered("make")
+                .arg(format!("OUTPUT={}", output.display()))
+                .arg(format!("KHDR_INCLUDES=-isystem ../../../../{OBJECTS}/usr/include"))
+                .env_remove("MAKEFLAGS")
+                .current_dir(checkout.path.join(SELFTESTS).join(collection))
+                .read()
+                .with_context(|| format!("cannot build the {collection} selftests"))?;
+        }
+        Ok(())
+    })
+}
+
+fn parse(output: &str) -> BTreeMap<String, Report> {
+    let programs = output.split("@run ").filter_map(|section| section.split_once('\n'));
+    let reports = programs.map(|(program, output)| {
+        let results = output.lines().filter_map(parse_result).collect();
+        let status = output.rsplit_once("@status ").and_then(|(_, status)| status.trim().parse().ok());
+        (program.to_owned(), Report { results, status, output: output.to_owned() })
+    });
+    reports.collect()
+}
+
+fn parse_result(line: &str) -> Option<(Verdict, String)> {
+    let (verdict, rest) = match line.strip_prefix("not ok ") {
+        Some(rest) => (Verdict::Failed, rest),
+        None if line.contains("# SKIP") => (Verdict::Skipped, line.strip_prefix("ok ")?),
+        None => (Verdict::Passed, line.strip_prefix("ok ")?),
+    };
+    Some((verdict, rest.split_once(' ').map_or(rest, |(_number, name)| name).to_owned()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn failures_skips_and_a_missing_status_are_not_taken_for_passes() {
+        let reports = parse("@run a\nok 1 x\n# ok 9\nnot ok 2 y\nok 3 z # SKIP why\n@status 1\n@run b\nok 1 x\n");
+        assert_eq!(reports["a"].outcome(), (vec![Verdict::Passed, Verdict::Failed, Verdict::Skipped], Some(1)));
+        assert_eq!(reports["b"].outcome(), (vec![Verdict::Passed], None));
+    }
+}
