@@ -7,6 +7,7 @@ mod bindings;
 mod cache;
 mod cargo;
 mod demo;
+mod compare;
 mod kernel;
 mod process;
 mod selftests;
@@ -46,6 +47,8 @@ enum Task {
     Bindings,
     /// Run a benchmark, and print its ratios
     Bench(bench::Args),
+    /// Boot each mode, and measure what it protects, costs and breaks
+    Compare(compare::Args),
 }
 
 impl Task {
@@ -60,6 +63,7 @@ impl Task {
             Self::Kernel(args) => kernel::run(args)?,
             Self::Bindings => bindings::update()?,
             Self::Bench(args) => bench::run(args)?,
+            Self::Compare(args) => compare::run(&args)?,
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -4,6 +4,9 @@ mod boot;
 mod broker;
 mod shift;
 mod subid;
+mod guard;
+mod kernel;
+mod ratios;
 
 use anyhow::Result;
 
@@ -28,6 +31,12 @@ enum Benchmark {
     /// `isons subid list` and `check` on up to a million entries, over `getsubids`
     #[command(after_help = "Example:\n  cargo xtask bench subid")]
     Subid,
+    /// Instructions with the guard on over the guard off
+    #[command(after_help = "Example:\n  cargo xtask bench guard --kernel debian-6.12")]
+    Guard(guard::Args),
+    /// Instructions on the patched kernel over the base kernel
+    #[command(after_help = "Example:\n  cargo xtask bench kernel")]
+    Kernel(kernel::Args),
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
@@ -36,5 +45,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         Benchmark::Broker => broker::run(),
         Benchmark::Shift(args) => shift::run(args),
         Benchmark::Subid => subid::run(),
+        Benchmark::Guard(args) => guard::run(&args),
+        Benchmark::Kernel(args) => kernel::run(&args),
     }
 }

@@ -1,0 +1,164 @@
+//! Instructions and bytes. Under `--icount`, the guest's clock counts instructions.
+
+use std::fs;
+use std::hint::black_box;
+use std::num::NonZeroU64;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use isons_probe::{Mode, Samples, Value};
+use nix::fcntl::{OFlag, open};
+use nix::sys::stat::{self, stat};
+use nix::unistd::{getuid, sethostname};
+
+use crate::namespace::{Idle, Ids, Namespace};
+use crate::process::park;
+use crate::runtime::Runtime;
+use crate::{Report, btf, programs, sys};
+
+const SAMPLES: usize = 5;
+/// Calls in one sample.
+const CALLS: u32 = 2_000;
+/// Forks in one sample: enough to span several RCU grace periods, so that late freeing counts.
+const FORKS: u32 = 200;
+/// Ids in each namespace: few enough that 100,000 fit, with room to make more.
+const SIZE: u32 = 32_768;
+/// Namespaces in one sample of memory.
+const BATCH: u32 = 3_000;
+
+/// Hands out ranges that nobody has had, since a dead namespace keeps its claim for a while.
+struct Maker<'a> {
+    runtime: &'a Runtime,
+    ranges_taken: u32,
+}
+
+impl Maker<'_> {
+    fn next_ids(&mut self) -> Ids {
+        // Stepping by a prime scatters the ranges, so that new ones land among the live ones.
+        const SLOTS: u64 = (u32::MAX / SIZE - 2) as u64;
+        let slot = u64::from(self.ranges_taken) * 40_507 % SLOTS;
+        self.ranges_taken += 1;
+        self.runtime.ids((2 + slot as u32) * SIZE, SIZE)
+    }
+
+    fn make_and_end(&mut self) -> Result<()> {
+        let child = Idle::in_namespace(&self.next_ids())?;
+        child.map(drop).context("unused ids were refused")
+    }
+
+    /// Another process holds the namespaces, or each fork would have to copy their descriptors.
+    fn add_alive(&mut self, count: u32) -> Result<()> {
+        let (holder, taken) = park(|| {
+            for _ in 0..count {
+                Namespace::new(&self.next_ids())?.keep();
+            }
+            Ok(self.ranges_taken)
+        })?;
+        holder.abandon();
+        self.ranges_taken = taken;
+        Ok(())
+    }
+}
+
+pub(crate) fn run(runtime: &mut Runtime, report: Report, levels: &[u32]) -> Result<()> {
+    check_clock()?;
+    let before = kernel_bytes()?;
+    runtime.enforce()?;
+    let fixed = (kernel_bytes()? - before).max(0.0);
+    report.add("bytes.fixed", Value::Count(fixed as u64));
+
+    let note =
+        (runtime.mode == Mode::Ranges).then_some("Without `isons range alloc`, which runs once in a container's life.");
+    let mut maker = Maker { runtime, ranges_taken: 0 };
+    let (mut alive, mut bytes) = (0, Vec::new());
+    for &level in levels {
+        while alive < level {
+            let count = BATCH.min(level - alive);
+            let before = kernel_bytes()?;
+            maker.add_alive(count)?;
+            if count == BATCH {
+                bytes.push((kernel_bytes()? - before) / f64::from(BATCH));
+            }
+            alive += count;
+        }
+        let make = sample(FORKS, || maker.make_and_end())?;
+        report.add_noted(format!("make.{level}"), make, note);
+    }
+    if let Some(bytes) = Samples::new(bytes) {
+        report.add("bytes.namespace", Value::Samples(bytes));
+    }
+
+    measure_calls(report)?;
+    for (name, size) in btf::struct_sizes(&["cred", "inode", "user_namespace"])? {
+        report.add(format!("struct.{name}"), Value::Count(size.into()));
+    }
+    if matches!(runtime.mode, Mode::GuardStrict | Mode::GuardCompatible) {
+        programs::profile(report, "make", FORKS, || maker.make_and_end())?;
+        programs::profile(report, "sethostname", CALLS, || Ok(sethostname("probe")?))?;
+    }
+    Ok(())
+}
+
+fn measure_calls(report: Report) -> Result<()> {
+    let path = c"/tmp/probed";
+    fs::write(path.to_str()?, "")?;
+    type Call<'a> = &'a dyn Fn() -> nix::Result<()>;
+    let calls: [(&str, u32, Call<'_>); 5] = [
+        ("getuid", CALLS, &|| {
+            black_box(getuid());
+            Ok(())
+        }),
+        ("stat", CALLS, &|| stat(path).map(drop)),
+        ("open", CALLS, &|| open(path, OFlag::O_RDONLY, stat::Mode::empty()).map(drop)),
+        ("sethostname", CALLS, &|| sethostname("probe")),
+        ("fork", FORKS, &|| Idle::fork().map(drop)),
+    ];
+    for (name, repeats, call) in calls {
+        quiesce();
+        report.add(format!("call.{name}"), sample(repeats, || Ok(call()?))?);
+    }
+    Ok(())
+}
+
+/// Instructions for each call of `work`. The samples follow a warm-up and each other without a
+/// pause, so each inherits as much deferred work as it leaves.
+fn sample(repeats: u32, mut work: impl FnMut() -> Result<()>) -> Result<Value> {
+    let mut batch = || {
+        let start = Instant::now();
+        for _ in 0..repeats {
+            work()?;
+        }
+        Ok(start.elapsed().as_nanos() as f64 / f64::from(repeats))
+    };
+    batch()?;
+    let samples: Result<_> = (0..SAMPLES).map(|_| batch()).collect();
+    Ok(Value::Samples(Samples::new(samples?).context("no samples")?))
+}
+
+fn check_clock() -> Result<()> {
+    const ROUNDS: NonZeroU64 = NonZeroU64::new(10_000_000).expect("not zero");
+    quiesce();
+    let start = Instant::now();
+    sys::spin(ROUNDS);
+    let ratio = start.elapsed().as_nanos() as f64 / (2 * ROUNDS.get()) as f64;
+    ensure!((ratio - 1.0).abs() < 0.01, "an instruction takes {ratio:.3} ns and not 1: boot the guest with --icount");
+    Ok(())
+}
+
+/// Lets deferred work finish; `kfree_rcu` waits up to five seconds. Idle time is not emulated.
+fn quiesce() {
+    std::thread::sleep(Duration::from_secs(6));
+}
+
+/// The kernel's dynamic memory, without the caches that it can drop.
+fn kernel_bytes() -> Result<f64> {
+    crate::runtime::sysctl("vm/drop_caches", 2)?;
+    quiesce();
+    let meminfo = fs::read_to_string("/proc/meminfo")?;
+    let field = |name: &str| -> Result<f64> {
+        let line = meminfo.lines().find_map(|line| line.strip_prefix(name));
+        let kib = line.with_context(|| format!("/proc/meminfo lacks {name}"))?;
+        Ok(kib.trim_end_matches("kB").trim().parse::<f64>()? * 1024.0)
+    };
+    Ok(field("Slab:")? + field("VmallocUsed:")? + field("Percpu:")?)
+}

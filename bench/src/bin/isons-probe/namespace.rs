@@ -1,0 +1,131 @@
+//! Making, holding and entering user namespaces.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::fd::IntoRawFd;
+
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use nix::sched::{CloneFlags, setns};
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::waitpid;
+use nix::unistd::{self, Gid, Pid, Uid};
+
+use crate::process::wait_until;
+use crate::runtime::sysctl;
+use crate::sys;
+
+/// The ids that a new namespace is to have.
+pub(crate) enum Ids {
+    /// This text in both `uid_map` and `gid_map`.
+    Mapped(String),
+    Isolated,
+}
+
+impl Ids {
+    pub(crate) fn range(start: u32, count: u32) -> Self {
+        Self::Mapped(format!("0 {start} {count}"))
+    }
+
+    fn clone_flag(&self) -> u64 {
+        match self {
+            Self::Mapped(_) => libc::CLONE_NEWUSER as u64,
+            Self::Isolated => sys::CLONE_NEWUSER_ISOLATED,
+        }
+    }
+}
+
+/// A child that does nothing. Dropping it kills and reaps it.
+pub(crate) struct Idle(Pid);
+
+impl Idle {
+    pub(crate) fn fork() -> nix::Result<Self> {
+        sys::clone_idle(0).map(Self)
+    }
+
+    /// Forks into a new namespace and maps it. `None` if the kernel refuses either step.
+    pub(crate) fn in_namespace(ids: &Ids) -> Result<Option<Self>> {
+        Self::start(ids, 0)
+    }
+
+    fn start(ids: &Ids, flags: u64) -> Result<Option<Self>> {
+        let child = match sys::clone_idle(ids.clone_flag() | flags) {
+            Err(Errno::ENOSPC) => return Ok(None),
+            result => Self(result.context("clone3")?),
+        };
+        if let Ids::Mapped(text) = ids {
+            for name in ["uid_map", "gid_map"] {
+                let path = format!("/proc/{}/{name}", child.0);
+                let mut file = File::options().write(true).open(&path).context(name)?;
+                match file.write(text.as_bytes()) {
+                    Err(error) if error.raw_os_error() == Some(libc::EPERM) => return Ok(None),
+                    result => result.with_context(|| format!("writing {text:?} to {path}"))?,
+                };
+            }
+        }
+        Ok(Some(child))
+    }
+}
+
+impl Drop for Idle {
+    fn drop(&mut self) {
+        // Both fail only if the child is gone already.
+        let _ = kill(self.0, Signal::SIGKILL);
+        let _ = waitpid(self.0, None);
+    }
+}
+
+/// A namespace that only this descriptor keeps alive.
+pub(crate) struct Namespace(File);
+
+impl Namespace {
+    /// `None` if the kernel refuses the namespace or its maps.
+    pub(crate) fn try_new(ids: &Ids) -> Result<Option<Self>> {
+        // Emulating a copy of the address space is slow, and a copy of the descriptors grows with
+        // the number of namespaces held.
+        let shared = (libc::CLONE_VM | libc::CLONE_FILES) as u64;
+        let Some(child) = Idle::start(ids, shared)? else {
+            return Ok(None);
+        };
+        let path = format!("/proc/{}/ns/user", child.0);
+        Ok(Some(Self(File::open(&path).context(path)?)))
+    }
+
+    pub(crate) fn new(ids: &Ids) -> Result<Self> {
+        Self::try_new(ids)?.context("the kernel refused a namespace on unused ids")
+    }
+
+    /// Keeps the namespace alive for as long as this process.
+    pub(crate) fn keep(self) {
+        let _ = self.0.into_raw_fd();
+    }
+
+    /// Moves this process into the namespace, as its root.
+    pub(crate) fn enter(&self) -> Result<()> {
+        setns(&self.0, CloneFlags::CLONE_NEWUSER).context("setns")?;
+        unistd::setgroups(&[]).context("setgroups")?;
+        become_user(0).context("becoming root")?;
+        // Otherwise the map files of this process's children would belong to host root.
+        Ok(nix::sys::prctl::set_dumpable(true)?)
+    }
+}
+
+/// Takes `id` as every uid and gid. A namespace's root loses its capabilities by that.
+pub(crate) fn become_user(id: u32) -> nix::Result<()> {
+    let (uid, gid) = (Uid::from_raw(id), Gid::from_raw(id));
+    unistd::setresgid(gid, gid, gid)?;
+    unistd::setresuid(uid, uid, uid)
+}
+
+/// Waits until every namespace that root made has been freed, which is when a limit of one admits
+/// another.
+pub(crate) fn settle() -> Result<()> {
+    const LIMIT: &str = "user/max_user_namespaces";
+    let before = fs::read_to_string(format!("/proc/sys/{LIMIT}"))?;
+    sysctl(LIMIT, 1)?;
+    wait_until("earlier namespaces were freed", || match sys::clone_idle(libc::CLONE_NEWUSER as u64).map(Idle) {
+        Err(Errno::ENOSPC) => Ok(false),
+        result => Ok(result.map(|_| true)?),
+    })?;
+    sysctl(LIMIT, before)
+}

@@ -1,0 +1,47 @@
+//! What the patches cost those who do not use them, and what an isolated namespace costs.
+
+use anyhow::Result;
+use isons_probe::{Mode, Value};
+
+use super::ratios::{print_heading, print_metric, print_setting};
+use crate::compare::probe::Probe;
+use crate::compare::table::{CALLS, signed};
+use crate::kernel::Kernel;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// A bzImage to measure in place of the patched kernel
+    #[arg(long, default_value = "patched")]
+    kernel: Kernel,
+}
+
+pub(super) fn run(args: &Args) -> Result<()> {
+    let probe = Probe::build()?;
+    let base = probe.cost(Kernel::Base, Mode::Stock, &[10])?;
+    let patched = probe.cost(args.kernel.clone(), Mode::Stock, &[10])?;
+    let isolated = probe.cost(args.kernel.clone(), Mode::Isolated, &[10])?;
+
+    print_setting(&patched);
+    print_heading("instructions", "base", "patched");
+    for (metric, label) in CALLS {
+        let target = match metric {
+            "call.getuid" => Some(1.03),
+            "call.fork" => None,
+            _ => Some(1.01),
+        };
+        print_metric(label, metric, [&base, &patched], target)?;
+    }
+    print_metric("classic namespace", "make.10", [&base, &patched], None)?;
+    print_heading("instructions, patched", "classic", "isolated");
+    print_metric("namespace", "make.10", [&patched, &isolated], Some(0.95))?;
+
+    println!("\n{:<26}{:>18}{:>18}{:>10}", "bytes", "base", "patched", "added");
+    for old in base.records.iter().filter(|record| record.metric.starts_with("struct.")) {
+        let new = patched.records.iter().find(|record| record.metric == old.metric).map(|record| &record.value);
+        if let (&Value::Count(before), Some(&Value::Count(after))) = (&old.value, new) {
+            let added = signed(after as f64 - before as f64);
+            println!("{:<26}{before:>18}{after:>18}{added:>10}", old.metric.replace('.', " "));
+        }
+    }
+    Ok(())
+}
