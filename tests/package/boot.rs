@@ -8,7 +8,12 @@ use crate::{ISONS, guard_status, property, refuses_an_overlap};
 
 #[test]
 fn the_guard_is_up_before_any_ordinary_service_and_refuses_nothing() {
-    assert_eq!(property("isons-guard", "ActiveState"), "active", "{}", run(&["journalctl", "-u", "isons-guard"]).stdout);
+    assert_eq!(
+        property("isons-guard", "ActiveState"),
+        "active",
+        "{}",
+        run(&["journalctl", "-u", "isons-guard"]).stdout
+    );
     let since = |unit| property(unit, "ActiveEnterTimestampMonotonic").parse::<u64>().unwrap();
     assert!(since("isons-guard.service") <= since("sysinit.target"));
     assert_eq!(guard_status()["mode"], "audit");

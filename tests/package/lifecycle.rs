@@ -36,7 +36,10 @@ fn neither_a_restart_nor_an_upgrade_leaves_a_gap_or_stops_a_container() {
         "--as-pid2",
         "--console=pipe",
         &format!("--private-users={HELD}"),
-        &format!("--directory={}", sh("d=/var/lib/machines/box; mkdir -p $d/usr; cp /bin/busybox $d/usr; echo $d").ok()),
+        &format!(
+            "--directory={}",
+            sh("d=/var/lib/machines/box; mkdir -p $d/usr; cp /bin/busybox $d/usr; echo $d").ok()
+        ),
         "/usr/busybox",
         "sleep",
         "9999",
@@ -47,11 +50,16 @@ fn neither_a_restart_nor_an_upgrade_leaves_a_gap_or_stops_a_container() {
     // The unit, with all its hardening, has to find a container that is older than the guard.
     sh("isons guard stop; sed -i s/=audit/=enforce/ /etc/default/isons; systemctl reload isons-guard").ok();
     assert!(!run(&["journalctl", "--unit", "isons-guard"]).ok().contains("warning"));
-    assert_no_gap_during("sed -i 's/GUARD_OPTIONS=/&--capacity=999/' /etc/default/isons; systemctl restart isons-guard");
+    assert_no_gap_during(
+        "sed -i 's/GUARD_OPTIONS=/&--capacity=999/' /etc/default/isons; systemctl restart isons-guard",
+    );
 
     // From here on, the guard enforces only because someone started it by hand.
     sh("sed -i s/=enforce/=audit/ /etc/default/isons; systemctl start isons-daemon").ok();
-    sh(&format!("cd /tmp; dpkg-deb -R {PACKAGE} next; sed -i '/^Version/s/$/+1/' next/DEBIAN/control; dpkg-deb -Znone -b next")).ok();
+    sh(&format!(
+        "cd /tmp; dpkg-deb -R {PACKAGE} next; sed -i '/^Version/s/$/+1/' next/DEBIAN/control; dpkg-deb -Znone -b next"
+    ))
+    .ok();
     let daemon = property("isons-daemon", "MainPID");
     // A guard that has lost a program is replaced by any start, as one of another version is.
     sh("rm \"$(ls -d /sys/fs/bpf/isons-guard/*/* | grep -i -E 'retire|death|died' | head -n 1)\"").ok();

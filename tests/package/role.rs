@@ -17,7 +17,10 @@ fn play() -> String {
 #[ignore = "slow: each task starts Python under emulation"]
 fn the_first_run_sets_a_host_up_and_the_second_changes_nothing() {
     install_if_absent();
-    sh(&format!("cp -R {EXAMPLES}/ansible /tmp; dpkg --purge isons; echo root:1000000:1000000 | tee /etc/subuid > /etc/subgid")).ok();
+    sh(&format!(
+        "cp -R {EXAMPLES}/ansible /tmp; dpkg --purge isons; echo root:1000000:1000000 | tee /etc/subuid > /etc/subgid"
+    ))
+    .ok();
     add_user("alice", 1500);
     let variables = json!({
         "isons_package": PACKAGE,

@@ -1,4 +1,4 @@
-//! `cargo xtask deb`: the Debian package, and the linters of what goes into it.
+//! `cargo xtask deb`: the Debian package.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -49,16 +49,6 @@ pub(crate) fn lintian() -> Result<()> {
     Command::new("lintian").args(["--allow-root", "--fail-on", "error"]).arg(package).read().map(drop)
 }
 
-pub(crate) fn shellcheck() -> Result<()> {
-    Command::new("shellcheck").current_dir(cargo::workspace().join("packaging/debian")).args(SCRIPTS).read().map(drop)
-}
-
-pub(crate) fn yamllint() -> Result<()> {
-    let mut yamllint = Command::new("yamllint");
-    yamllint.current_dir(cargo::workspace().join("packaging"));
-    yamllint.args(["--strict", "--config-file", "yamllint.yml", "."]).read().map(drop)
-}
-
 fn build(programs: &Programs, directory: &Path) -> Result<PathBuf> {
     let scratch = tempfile::tempdir()?;
     let tree = scratch.path().join("debian/isons");
@@ -97,7 +87,10 @@ fn add_files(isons: &Path, tree: &Path, epoch: &str) -> Result<()> {
 
     let date = Command::new("date").args(["--utc", "--rfc-email", &format!("--date=@{epoch}")]).read()?;
     let changelog = tree.join(DOC).join("changelog");
-    fs::write(&changelog, format!("isons ({VERSION}) unstable; urgency=medium\n\n  * Version {VERSION}.\n\n -- {MAINTAINER}  {date}\n"))?;
+    fs::write(
+        &changelog,
+        format!("isons ({VERSION}) unstable; urgency=medium\n\n  * Version {VERSION}.\n\n -- {MAINTAINER}  {date}\n"),
+    )?;
     Command::new("gzip").args(["-9", "--no-name", "--recursive"]).arg(share.join("man")).arg(changelog).read()?;
     Ok(())
 }
@@ -119,7 +112,8 @@ fn add_control(scratch: &Path, tree: &Path, architecture: &str) -> Result<()> {
 
     // dpkg-shlibdeps works only in a source package.
     fs::write(scratch.join("debian/control"), "Source: isons\n\nPackage: isons\nArchitecture: any\n")?;
-    let libraries = Command::new("dpkg-shlibdeps").current_dir(scratch).arg("-O").arg(tree.join("usr/bin/isons")).read()?;
+    let libraries =
+        Command::new("dpkg-shlibdeps").current_dir(scratch).arg("-O").arg(tree.join("usr/bin/isons")).read()?;
     let text = fs::read_to_string(source.join("control"))?
         .replace("@VERSION@", VERSION)
         .replace("@ARCHITECTURE@", architecture)

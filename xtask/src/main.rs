@@ -6,8 +6,9 @@ mod bench;
 mod bindings;
 mod cache;
 mod cargo;
-mod demo;
 mod compare;
+mod deb;
+mod demo;
 mod kernel;
 mod process;
 mod selftests;
@@ -49,6 +50,9 @@ enum Task {
     Bench(bench::Args),
     /// Boot each mode, and measure what it protects, costs and breaks
     Compare(compare::Args),
+    /// Build target/debian/isons_*.deb
+    #[command(after_help = "Example:\n  cargo xtask deb && sudo apt install ./target/debian/isons_*.deb")]
+    Deb,
 }
 
 impl Task {
@@ -64,6 +68,7 @@ impl Task {
             Self::Bindings => bindings::update()?,
             Self::Bench(args) => bench::run(args)?,
             Self::Compare(args) => compare::run(&args)?,
+            Self::Deb => println!("{}", deb::run()?.display()),
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -297,13 +297,15 @@ impl Search {
     #[inline(never)]
     fn descend(&mut self, tables: &mut impl Tables, depth: u32, base: u32) {
         let mut visit = Visit { anchors: 0, children: 0, base };
-        if let Some(&mut Entry::Node { anchors, children }) = tables.entry(&Key::new(self.parent, self.kind, depth, base)) {
+        if let Some(&mut Entry::Node { anchors, children }) =
+            tables.entry(&Key::new(self.parent, self.kind, depth, base))
+        {
             let slot = |id: u32| ((id - base) >> shift(depth)) % 64;
             let (low, high) = (slot(self.ids.first.max(base)), slot(self.ids.last.min(base | span(depth))));
             let within = (u64::MAX << low) & (u64::MAX >> (63 - high));
-            let roundings = [1, 2, 4, 8, 16, 32].iter().fold(1, |all, size| {
-                all | 1 << (low & !(size - 1)) | 2 << (high | (size - 1))
-            });
+            let roundings = [1, 2, 4, 8, 16, 32]
+                .iter()
+                .fold(1, |all, size| all | 1 << (low & !(size - 1)) | 2 << (high | (size - 1)));
             (visit.anchors, visit.children) = (anchors & (within | roundings), children & within);
         }
         self.depth = depth;

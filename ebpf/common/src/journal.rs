@@ -98,7 +98,8 @@ impl Party {
     fn set(&mut self, namespace: &Namespace, ids: Ids) {
         let isolated = namespace.lineage.owner >> 32 != 0;
         self.owner = if isolated { namespace.lineage.top_owner } else { namespace.lineage.owner as u32 };
-        (self.ids, self.inode, self.pid, self.isolated) = (ids, namespace.lineage.inode, namespace.pid, isolated.into());
+        (self.ids, self.inode, self.pid, self.isolated) =
+            (ids, namespace.lineage.inode, namespace.pid, isolated.into());
         self.cgroup = namespace.cgroup;
     }
 }

@@ -106,7 +106,8 @@ impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     pub(crate) fn take_extent(&mut self, index: u32) -> bool {
         let extent = *self.work.map.at(index);
-        if extent.count == 1 && extent.outside == self.work.subject.lineage.own[self.work.editor.claimant.kind.index()] {
+        if extent.count == 1 && extent.outside == self.work.subject.lineage.own[self.work.editor.claimant.kind.index()]
+        {
             return false;
         }
         self.work.editor.claim.ids = extent.outside_ids();

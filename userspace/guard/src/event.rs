@@ -104,7 +104,11 @@ impl Event {
             verdict: if event.refused != 0 { Verdict::Refused } else { Verdict::Audited },
             reason,
             kind: if event.kind == raw::Kind::UID { Kind::Uid } else { Kind::Gid },
-            writer: Writer { pid: event.writer.pid, uid: event.writer.uid, command: Printable::new(command).to_string() },
+            writer: Writer {
+                pid: event.writer.pid,
+                uid: event.writer.uid,
+                command: Printable::new(command).to_string(),
+            },
             wanted: Party::new(&event.wanted),
             holder: (reason == Reason::Overlap).then(|| Party::new(&event.holder)),
             isolated: event.wanted.isolated != 0,
@@ -148,7 +152,9 @@ impl Display for Event {
         match (&self.holder, self.reason) {
             (Some(holder @ Party { ids: Some(ids), .. }), _) => write!(f, "{ids} is held by {holder}"),
             (_, Reason::Full) => f.write_str("the guard's tables are full; start it with a larger --capacity"),
-            (_, Reason::Quota) => f.write_str("its user holds too many claims; end some namespaces, or raise --capacity"),
+            (_, Reason::Quota) => {
+                f.write_str("its user holds too many claims; end some namespaces, or raise --capacity")
+            }
             (_, Reason::Crowded) => f.write_str("too many namespaces share these ids"),
             _ => f.write_str("the guard did not see the text; write it again"),
         }

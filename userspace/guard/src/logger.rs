@@ -19,7 +19,8 @@ const WINDOW: Duration = Duration::from_secs(30);
 ///
 /// It follows the guard across restarts, and waits while none is running.
 pub async fn log_events() -> Infallible {
-    let mut logger = Logger { journal: Journal::default(), lines: BTreeMap::new(), window: Instant::now(), programs: None };
+    let mut logger =
+        Logger { journal: Journal::default(), lines: BTreeMap::new(), window: Instant::now(), programs: None };
     let mut last_error = None;
     loop {
         let error = logger.poll().err().map(|error| error.to_string());

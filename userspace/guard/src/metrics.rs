@@ -40,6 +40,10 @@ fn families(guard: &Running) -> [Family; 8] {
         ("events_total", "Events recorded.", vec![("", guard.events)]),
         ("events_lost_total", "Events that were overwritten or found no room.", vec![("", guard.lost_events)]),
         ("unrecorded_maps_total", "Maps let through with no room to record them.", vec![("", guard.unrecorded)]),
-        ("missed_hooks_total", "Calls of the guard's programs that the kernel skipped.", vec![("", guard.missed_hooks)]),
+        (
+            "missed_hooks_total",
+            "Calls of the guard's programs that the kernel skipped.",
+            vec![("", guard.missed_hooks)],
+        ),
     ]
 }

@@ -37,7 +37,10 @@ pub(crate) fn generation_dir(generation: u32) -> PathBuf {
 /// Opens a pinned map as the type `M`.
 pub(crate) fn open<M: TryFrom<Map, Error = MapError>>(dir: &Path, name: &str) -> Result<M> {
     let path = dir.join(name);
-    MapData::from_pin(&path).and_then(Map::from_map_data).and_then(M::try_from).to(format_args!("open {}", path.display()))
+    MapData::from_pin(&path)
+        .and_then(Map::from_map_data)
+        .and_then(M::try_from)
+        .to(format_args!("open {}", path.display()))
 }
 
 /// `None` for a key that is not in its map.

@@ -30,7 +30,9 @@ impl Unsupported {
     pub fn fix(&self) -> String {
         match self {
             Self::Btf(BtfError::Read(_)) => "use a kernel built with CONFIG_DEBUG_INFO_BTF=y, and mount /sys".into(),
-            Self::Btf(_) => "the guard needs Linux 6.1 or later with CONFIG_CGROUPS=y; a later kernel may need a newer isons".into(),
+            Self::Btf(_) => {
+                "the guard needs Linux 6.1 or later with CONFIG_CGROUPS=y; a later kernel may need a newer isons".into()
+            }
             Self::NoLsm => "use a kernel built with CONFIG_BPF_LSM=y".into(),
             Self::LsmInactive(active) if active.is_empty() => "add `bpf` to the boot option `lsm=`, and reboot".into(),
             Self::LsmInactive(active) => format!("boot with the option `lsm={active},bpf`"),

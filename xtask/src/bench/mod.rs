@@ -2,11 +2,11 @@
 
 mod boot;
 mod broker;
-mod shift;
-mod subid;
 mod guard;
 mod kernel;
 mod ratios;
+mod shift;
+mod subid;
 
 use anyhow::Result;
 

@@ -2,11 +2,10 @@
 
 use anyhow::Result;
 
-use super::Tally;
+use super::{Tally, lint};
 use crate::kernel::source::Source;
 use crate::kernel::{Kernel, checkpatch, series};
-use crate::process::Run;
-use crate::{cargo, selftests};
+use crate::{bindings, deb, selftests};
 
 #[derive(Clone, Copy)]
 pub(super) struct Check {
@@ -24,16 +23,22 @@ enum Runner {
     Many(fn() -> Result<Tally>),
 }
 
+impl Check {
+    const fn lint(name: &'static str, run: fn() -> Result<()>) -> Self {
+        Self { name, slow: false, run: Runner::One(run) }
+    }
+}
+
 pub(super) const LINTS: &[Check] = &[
-    Check { name: "rustfmt", slow: false, run: Runner::One(rustfmt) },
-    Check { name: "clippy", slow: false, run: Runner::One(clippy) },
-    Check { name: "bindings", slow: false, run: Runner::One(crate::bindings::check) },
-    Check { name: "check", slow: false, run: Runner::One(check) },
-    Check {
-        name: "checkpatch",
-        slow: false,
-        run: Runner::One(|| checkpatch::run(&Source::open()?, &series::patches()?)),
-    },
+    Check::lint("rustfmt", lint::rustfmt),
+    Check::lint("clippy", lint::clippy),
+    Check::lint("clippy-ebpf", lint::clippy_ebpf),
+    Check::lint("check", lint::check),
+    Check::lint("bindings", bindings::check),
+    Check::lint("checkpatch", || checkpatch::run(&Source::open()?, &series::patches()?)),
+    Check::lint("shellcheck", lint::shellcheck),
+    Check::lint("yamllint", lint::yamllint),
+    Check::lint("lintian", deb::lintian),
 ];
 
 pub(super) const OTHERS: &[Check] = &[
@@ -60,25 +65,4 @@ pub(super) fn run(checks: &[Check], full: bool) -> Tally {
         };
     }
     tally
-}
-
-fn rustfmt() -> Result<()> {
-    cargo::command().args(["fmt", "--all", "--check"]).read().map(drop)
-}
-
-fn clippy() -> Result<()> {
-    on_every_target("clippy", &["--", "-D", "warnings"])
-}
-
-fn check() -> Result<()> {
-    on_every_target("check", &[])
-}
-
-/// `--all-targets` would leave out the suites, since they have `test = false`.
-fn on_every_target(subcommand: &str, flags: &[&str]) -> Result<()> {
-    for targets in ["--all-targets", "--test=*"] {
-        let label = format!("Running cargo {subcommand} {targets}");
-        cargo::command().args([subcommand, "--workspace", "--locked", targets]).args(flags).step(&label)?;
-    }
-    Ok(())
 }

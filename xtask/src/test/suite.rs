@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 
 use crate::cargo::{self, Programs};
+use crate::deb;
 use crate::kernel::Kernel;
 use crate::vm::{self, Guest, Rootfs};
 
@@ -34,6 +36,8 @@ pub(super) struct GuestSpec {
     env: BTreeMap<String, String>,
     /// `HOST:GUEST`, with HOST relative to the checkout.
     files: Vec<String>,
+    /// Where in the guest to put the Debian package.
+    package: Option<PathBuf>,
     before_boot: Vec<String>,
 }
 
@@ -64,6 +68,9 @@ impl GuestSpec {
         for file in &self.files {
             let (host, guest) = vm::parse_file(file).map_err(|error| anyhow!("{file}: {error}"))?;
             files.push((cargo::workspace().join(host), guest));
+        }
+        if let Some(path) = &self.package {
+            files.push((deb::for_tests(programs)?, path.clone()));
         }
         Ok(Guest {
             rootfs: self.rootfs,

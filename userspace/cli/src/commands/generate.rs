@@ -46,7 +46,9 @@ fn write_pages(command: &Command, directory: &Path) -> anyhow::Result<()> {
     if let Some(text) = command.get_after_help() {
         roff.extend(b".SH USAGE\n.nf\n");
         for line in text.to_string().lines() {
-            roff.extend(format!("\\&{}\n", line.replace('\\', "\\e").replace('-', "\\-").replace('\'', "\\(aq")).bytes());
+            roff.extend(
+                format!("\\&{}\n", line.replace('\\', "\\e").replace('-', "\\-").replace('\'', "\\(aq")).bytes(),
+            );
         }
         roff.extend(b".fi\n");
     }

@@ -57,7 +57,8 @@ struct Start {
 }
 
 fn mode_parser() -> impl TypedValueParser<Value = Mode> {
-    PossibleValuesParser::new(["enforce", "audit"]).map(|mode| if mode == "audit" { Mode::Audit } else { Mode::Enforce })
+    PossibleValuesParser::new(["enforce", "audit"])
+        .map(|mode| if mode == "audit" { Mode::Audit } else { Mode::Enforce })
 }
 
 /// The JSON of `start`, `stop` and `status`.

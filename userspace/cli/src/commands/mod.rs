@@ -3,6 +3,7 @@
 mod daemon;
 mod doctor;
 mod events;
+mod generate;
 mod guard;
 mod list;
 mod map;
@@ -39,6 +40,8 @@ pub(crate) enum Command {
     Shift(shift::Args),
     /// Say which modes this host can use, and how to fix the others
     Doctor(doctor::Args),
+    /// Write the manual pages and shell completions
+    Generate(generate::Args),
 }
 
 impl Command {
@@ -55,6 +58,7 @@ impl Command {
             Self::Map(args) => map::run(args, root),
             Self::Shift(args) => shift::run(args, root),
             Self::Doctor(args) => doctor::run(args, root),
+            Self::Generate(args) => generate::run(&args),
         }
     }
 

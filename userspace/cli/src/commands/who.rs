@@ -71,7 +71,10 @@ fn holders<K: IdKind>(
         let pid = namespace.pids.first().copied();
         let comm = pid.and_then(|pid| fs::read(format!("/proc/{pid}/comm")).ok());
         let comm = comm.map(|comm| Printable::new(comm.trim_ascii_end()).to_string());
-        Some(Holder { party: Party::Namespace { inode: namespace.inode, owner_uid: namespace.owner_uid, pid, comm }, ids })
+        Some(Holder {
+            party: Party::Namespace { inode: namespace.inode, owner_uid: namespace.owner_uid, pid, comm },
+            ids,
+        })
     });
     Ok(namespaces.chain(host.holders(id)?).collect())
 }

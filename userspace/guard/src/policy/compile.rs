@@ -57,7 +57,8 @@ impl Compiled {
     /// The rules that the programs would give a namespace.
     pub(crate) fn rules_of(&self, owner: u32, cgroup: &isons_ebpf_common::CgroupPath) -> RuleSet {
         let path: Vec<u8> = cgroup.bytes().chain([0]).collect();
-        let longest = self.cgroups.iter().filter(|(start, _)| path.starts_with(start)).max_by_key(|(start, _)| start.len());
+        let longest =
+            self.cgroups.iter().filter(|(start, _)| path.starts_with(start)).max_by_key(|(start, _)| start.len());
         let by_owner = self.owners.get(&owner).unwrap_or(&self.any_owner).union(&self.any_owner);
         longest.map_or_else(RuleSet::default, |(_, rules)| rules.intersection(&by_owner))
     }

@@ -86,7 +86,9 @@ fn interpret(text: &str) -> Result<(Base, Vec<Share>), Fault> {
         Fault(error.span().unwrap_or_default(), Printable::new(&message).to_string())
     };
     // First, because a later format may have keys that this one refuses.
-    if let Some(version) = toml::from_str::<Versioned>(text).map_err(syntax)?.version.filter(|v| *v.get_ref() != VERSION) {
+    if let Some(version) =
+        toml::from_str::<Versioned>(text).map_err(syntax)?.version.filter(|v| *v.get_ref() != VERSION)
+    {
         return Err(fault(&version, format_args!("this isons knows only version {VERSION} of the policy format")));
     }
     let document: Document = toml::from_str(text).map_err(syntax)?;
@@ -94,7 +96,10 @@ fn interpret(text: &str) -> Result<(Base, Vec<Share>), Fault> {
         return Err(Fault(0..0, format!("a policy must start with `version = {VERSION}`")));
     }
     if let Some(extra) = document.share.get(MAX_RULES) {
-        return Err(fault(extra, format_args!("a policy holds at most {MAX_RULES} rules; list more owners or cgroups in one")));
+        return Err(fault(
+            extra,
+            format_args!("a policy holds at most {MAX_RULES} rules; list more owners or cgroups in one"),
+        ));
     }
     Ok((document.base, document.share.iter().map(share).collect::<Result<_, _>>()?))
 }

@@ -1,0 +1,62 @@
+//! The formatter and linter of each language in the checkout.
+
+use std::env;
+use std::process::Command;
+
+use anyhow::Result;
+
+use crate::cargo;
+use crate::process::Run;
+
+/// A workspace of its own.
+const PROGRAMS: &str = "ebpf/programs";
+const SHELL_SCRIPTS: [&str; 4] =
+    [".ci/run", "packaging/debian/postinst", "packaging/debian/postrm", "packaging/debian/prerm"];
+
+pub(super) fn rustfmt() -> Result<()> {
+    for directory in [".", PROGRAMS] {
+        cargo::command().current_dir(cargo::workspace().join(directory)).args(["fmt", "--all", "--check"]).read()?;
+    }
+    Ok(())
+}
+
+pub(super) fn clippy() -> Result<()> {
+    on_every_target("clippy", &["--", "-D", "warnings"])
+}
+
+pub(super) fn check() -> Result<()> {
+    on_every_target("check", &[])
+}
+
+/// `--all-targets` would leave out the suites, since they have `test = false`.
+fn on_every_target(subcommand: &str, flags: &[&str]) -> Result<()> {
+    for targets in ["--all-targets", "--test=*"] {
+        let label = format!("Running cargo {subcommand} {targets}");
+        cargo::command().args([subcommand, "--workspace", "--locked", targets]).args(flags).step(&label)?;
+    }
+    Ok(())
+}
+
+/// With Debian's toolchain, the one that has `core` for BPF.
+pub(super) fn clippy_ebpf() -> Result<()> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    Command::new("/usr/bin/cargo-clippy")
+        .current_dir(cargo::workspace().join(PROGRAMS))
+        .env("PATH", env::join_paths(["/usr/bin".into()].into_iter().chain(env::split_paths(&path)))?)
+        .env_remove("LD_LIBRARY_PATH")
+        .envs([("RUSTC", "/usr/bin/rustc"), ("RUSTC_BOOTSTRAP", "1")])
+        .env("CARGO_ENCODED_RUSTFLAGS", r#"--cfg=bpf_target_arch="x86_64""#)
+        .args(["clippy", "--locked", "--release", "--bins", "--target=bpfel-unknown-none"])
+        .args(["--target-dir=../../target/bpf", "--", "-D", "warnings"])
+        .step("Running cargo clippy on the eBPF programs")
+}
+
+pub(super) fn shellcheck() -> Result<()> {
+    Command::new("shellcheck").current_dir(cargo::workspace()).args(SHELL_SCRIPTS).read().map(drop)
+}
+
+pub(super) fn yamllint() -> Result<()> {
+    let mut yamllint = Command::new("yamllint");
+    yamllint.current_dir(cargo::workspace().join("packaging"));
+    yamllint.args(["--strict", "--config-file", "yamllint.yml", "."]).read().map(drop)
+}
