@@ -83,3 +83,6 @@ fn main() -> ExitCode {
         failure
     })
 }
+
+#[cfg(test)]
+mod examples;

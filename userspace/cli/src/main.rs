@@ -38,3 +38,25 @@ fn main() -> ExitCode {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_help_has_an_example_that_parses() {
+        let mut pending = vec![("isons".to_owned(), Cli::command())];
+        while let Some((name, command)) = pending.pop() {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            let (_, examples) = help.split_once("Example").unwrap_or_else(|| panic!("`{name}` has no example"));
+            assert!(examples.contains(&name), "no example shows `{name}`");
+            for example in examples.split(['\n', '|']).map(str::trim).filter(|line| line.starts_with("isons ")) {
+                let words = example.split_whitespace().take_while(|word| ![">", "#", "&&"].contains(word));
+                Cli::try_parse_from(words).unwrap_or_else(|error| panic!("{example}: {error}"));
+            }
+            pending.extend(command.get_subcommands().map(|sub| (format!("{name} {}", sub.get_name()), sub.clone())));
+        }
+    }
+}
