@@ -26,6 +26,7 @@ struct Recipe {
     free_mib: u64,
     packages: Vec<String>,
     disable: Vec<String>,
+    hooks: Vec<String>,
 }
 
 /// An ext4 image, built on first use.
@@ -48,21 +49,14 @@ pub(crate) fn debian_disk() -> Result<PathBuf> {
 }
 
 fn bootstrap(recipe: &Recipe, tree: &Path) -> Result<()> {
-    let hooks = [
-        "chown 0:0 \"$1\" && chmod 755 \"$1\"".to_owned(),
-        format!("for unit in {}; do rm -f \"$1\"/etc/systemd/system/*.wants/$unit; done", recipe.disable.join(" ")),
-        // Without a machine id and these stamps, every boot would do a first boot's work.
-        "chroot \"$1\" systemd-machine-id-setup".to_owned(),
-        "chroot \"$1\" /usr/lib/systemd/systemd-update-done".to_owned(),
-        "echo lab > \"$1/etc/hostname\" && echo 127.0.0.1 localhost lab > \"$1/etc/hosts\"".to_owned(),
-        "rm -f \"$1/etc/resolv.conf\" && touch \"$1/etc/resolv.conf\"".to_owned(),
-    ];
+    let units = recipe.disable.join(" ");
+    let disable = format!("for unit in {units}; do rm -f \"$1\"/etc/systemd/system/*.wants/$unit; done");
     // In a mount namespace of its own, an interrupted run leaves nothing mounted.
     privileged("unshare")?
         .args(["--mount", "mmdebstrap", "--mode=root", "--variant=minbase", "--skip=cleanup/reproducible"])
         .arg(format!("--include={}", recipe.packages.join(",")))
         .args(["doc", "man", "locale"].map(|name| format!("--dpkgopt=path-exclude=/usr/share/{name}/*")))
-        .args(hooks.map(|hook| format!("--customize-hook={hook}")))
+        .args(recipe.hooks.iter().chain([&disable]).map(|hook| format!("--customize-hook={hook}")))
         .arg(&recipe.suite)
         .arg(tree)
         .step(&format!("Building the Debian {} guest", recipe.suite))
