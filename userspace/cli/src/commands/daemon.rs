@@ -1,16 +1,32 @@
 //! `isons daemon`.
 
+use std::convert::Infallible;
+use std::future::pending;
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 use isons_broker::{Limits, Options, Server};
+use isons_guard::{MetricsAddress, MetricsServer};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  isons daemon\n  isons daemon --serve-systemd-paths --ranges-per-user 1000")]
+#[command(after_help = "Examples:
+  isons daemon
+  isons daemon --metrics 9477
+  isons daemon --no-broker --metrics /run/isons/metrics
+  isons daemon --serve-systemd-paths --ranges-per-user 1000")]
 pub(crate) struct Args {
+    /// Serve Prometheus metrics on a loopback port, on ADDRESS:PORT, or on a Unix socket's path
+    #[arg(long, value_name = "WHERE")]
+    metrics: Option<MetricsAddress>,
+
+    /// Only log the guard's events and serve the metrics
+    #[arg(long, conflicts_with_all = ["serve_systemd_paths", "ranges_per_user", "connections_per_user", "images_per_user"])]
+    no_broker: bool,
+
     /// Also listen on the sockets of systemd-nsresourced and systemd-mountfsd, where those do not run
     #[arg(long)]
     serve_systemd_paths: bool,
@@ -35,35 +51,64 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
     ensure!(root.is_none(), "the daemon serves the running system only\n  help: leave out --root");
     let activated = isons_sys::activation::take_sockets()?;
+    ensure!(
+        !args.no_broker || activated.is_empty(),
+        "with --no-broker nobody would answer on the service manager's socket\n  \
+         help: run `systemctl mask --now isons-daemon.socket`"
+    );
+    ensure!(nix::unistd::geteuid().is_root(), "the daemon must run as root\n  help: run `sudo isons daemon`");
     start_log(args.verbose);
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .max_blocking_threads(Server::THREADS)
         .build()
         .context("cannot start the runtime")?;
-    let outcome = runtime.block_on(async {
-        let mut terminate = signal(SignalKind::terminate())?;
-        let mut interrupt = signal(SignalKind::interrupt())?;
-        let options = Options {
-            serve_systemd_paths: args.serve_systemd_paths,
-            limits: Limits {
-                ranges: args.ranges_per_user,
-                connections: args.connections_per_user,
-                images: args.images_per_user,
-            },
-        };
-        let server = Server::start(&options, activated)?;
-        tracing::info!("the broker listens on {}", isons_broker::SOCKET);
-        tokio::select! {
-            ended = server.run() => ended?,
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-        Ok(ExitCode::SUCCESS)
-    });
+    let outcome = runtime.block_on(serve(&args, activated));
     // A client may keep its thread for as long as it likes. No state is lost by not waiting.
     runtime.shutdown_background();
-    outcome
+    outcome.map(|()| ExitCode::SUCCESS)
+}
+
+/// Until a signal asks it to stop.
+async fn serve(args: &Args, activated: Vec<OwnedFd>) -> anyhow::Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    // First, since a taken port shows at once, and the broker's programs take a while to load.
+    let metrics = match &args.metrics {
+        Some(address) => Some((MetricsServer::bind(address).await?, address)),
+        None => None,
+    };
+    let broker = (!args.no_broker).then(|| Server::start(&args.broker_options(), activated)).transpose()?;
+    let broker = async {
+        let Some(server) = broker else { return pending().await };
+        tracing::info!("the broker listens on {}", isons_broker::SOCKET);
+        server.run().await
+    };
+    let metrics = async {
+        let Some((server, address)) = metrics else { return pending::<Infallible>().await };
+        tracing::info!("serving metrics on {address}");
+        server.serve().await
+    };
+    tokio::select! {
+        ended = broker => Ok(ended?),
+        never = metrics => match never {},
+        never = isons_guard::log_events() => match never {},
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+    }
+}
+
+impl Args {
+    fn broker_options(&self) -> Options {
+        Options {
+            serve_systemd_paths: self.serve_systemd_paths,
+            limits: Limits {
+                ranges: self.ranges_per_user,
+                connections: self.connections_per_user,
+                images: self.images_per_user,
+            },
+        }
+    }
 }
 
 fn start_log(verbose: bool) {
