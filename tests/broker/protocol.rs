@@ -32,7 +32,7 @@ against_both! {
     live_borrowers_share_no_id,
     bad_parameters_are_named,
     only_an_unmapped_namespace_of_the_callers_gets_a_range,
-    a_name_is_taken_until_its_namespace_dies,
+    a_name_is_taken_for_its_user_until_its_namespace_dies,
     a_namespace_registers_once_and_borrows_nothing_by_it,
     a_borrower_writes_only_on_a_mount_that_root_granted,
     a_cgroup_is_delegated_until_the_namespace_dies,
@@ -80,7 +80,7 @@ fn bad_parameters_are_named(service: Service) {
         (json!({ "name": "a", "size": 0 }), "size"),
         (json!({ "name": "a" }), "size"),
         (json!({ "name": "a/b:c", "size": 1 }), "name"),
-        (json!({ "name": "", "size": 1 }), "name"),
+        (json!({ "name": "n".repeat(18), "size": 1 }), "name"),
         (json!({ "name": "a", "size": BLOCK, "target": u32::MAX - BLOCK + 1 }), "target"),
         (json!({ "name": "a", "size": 1, "colour": "red" }), "colour"),
     ] {
@@ -100,8 +100,9 @@ fn only_an_unmapped_namespace_of_the_callers_gets_a_range(service: Service) {
     assert_eq!(allocate(&service.borrow(ALICE).namespace), BAD_NAMESPACE);
 }
 
-fn a_name_is_taken_until_its_namespace_dies(service: Service) {
+fn a_name_is_taken_for_its_user_until_its_namespace_dies(service: Service) {
     let (first, second) = (service.borrow(ALICE), new_namespace(ALICE));
+    service.allocate(BOB, &new_namespace(BOB), &first.name, BLOCK).expect("another user has other names");
     assert_eq!(refusal(service.allocate(ALICE, &second, &first.name, BLOCK)), "NameExists");
     drop(first.namespace);
     eventually("the name is free", || service.allocate(ALICE, &second, &first.name, BLOCK).is_ok());

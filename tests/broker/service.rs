@@ -2,10 +2,12 @@
 
 use std::fs;
 use std::io::Write;
+use std::net::{TcpListener, TcpStream};
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::Command;
 
+use nix::sys::socket::{setsockopt, sockopt};
 use serde_json::json;
 
 use crate::support::daemon::{self, PINS, SOCKET, broker};
@@ -92,7 +94,8 @@ fn a_taken_or_unfit_name_is_mangled_on_request() {
         let fields = json!({ "name": wish, "mangleName": true, "size": 1 });
         let reply = broker().call(ALICE, "AllocateUserRange", fields, &[&new_namespace(ALICE)]).expect("allocate");
         let name = reply.fields["name"].as_str().expect("a name");
-        assert!(name != wish && name.len() <= 22 && name.bytes().all(|byte| byte.is_ascii_alphanumeric()), "{name}");
+        let own = name.strip_prefix("4001-").expect("the caller's uid");
+        assert!(own != wish && name.len() <= 22 && own.bytes().all(|byte| byte.is_ascii_alphanumeric()), "{name}");
     }
 }
 
@@ -107,6 +110,31 @@ fn a_slow_client_holds_up_nobody() {
     ask(&silent).expect("the silent one is still served");
     halting.send(b"service.GetInfo\"}\0", &[]).expect("send");
     halting.receive().expect("an answer").expect("no error");
+}
+
+#[test]
+fn a_client_that_is_turned_away_holds_up_nobody_with_a_lingering_socket() {
+    const ERIN: u32 = 4006;
+    let broker = broker();
+    let held: Vec<_> = (0..32).map(|_| broker.connect(ERIN)).collect();
+    held.iter().for_each(|connection| drop(ask(connection).expect("a seat")));
+
+    // Whoever closes this last waits until the listener has read all of it.
+    sh("ip link set lo up");
+    let listener = TcpListener::bind("127.0.0.1:0").expect("listen");
+    let mut lingering = TcpStream::connect(listener.local_addr().expect("an address")).expect("connect");
+    lingering.set_nonblocking(true).expect("stop blocking");
+    while lingering.write(&[0; 65_536]).is_ok() {}
+    setsockopt(&lingering, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 3600 }).expect("linger");
+
+    let one_too_many = daemon::while_stopped(|| {
+        let connection = broker.connect(ERIN);
+        connection.send(b"{", &[&lingering]).expect("send");
+        drop(lingering);
+        connection
+    });
+    assert_eq!(refusal(one_too_many.receive().expect("an answer")), "System EUSERS");
+    ask(&broker.connect(ALICE)).expect("another user gets in");
 }
 
 #[test]

@@ -34,12 +34,12 @@ fn varlinkctl_can_inspect_and_call_it() {
 #[test]
 fn lent_ids_have_names_for_as_long_as_they_are_lent() {
     let borrower = broker().borrow(ALICE);
-    let (id, name) = (borrower.start + 33, format!("ns-{}-33", borrower.name));
+    let (id, name) = (borrower.start + 33, format!("ns-{ALICE}-{}-33", borrower.name));
     for key in [id.to_string(), name.clone()] {
         assert!(sh(&format!("getent passwd {key}")).starts_with(&format!("{name}:x:{id}:{id}:")));
         assert_eq!(sh(&format!("getent group {key}")), format!("{name}:x:{id}:"));
     }
-    sh(&format!("! getent passwd ns-{}-65536", borrower.name));
+    sh(&format!("! getent passwd ns-{ALICE}-{}-65536", borrower.name));
     drop(borrower);
     eventually("the name is gone", || sh(&format!("getent passwd {id} || true")).is_empty());
 }

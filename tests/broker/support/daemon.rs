@@ -6,6 +6,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 
 use super::{Service, eventually};
@@ -48,6 +49,16 @@ pub(crate) fn stop(signal: Signal) {
         let status = child.wait().expect("wait");
         assert!(status.success() || signal == Signal::SIGKILL, "{status}:\n{}", log());
     }
+}
+
+/// Runs `body` while the daemon can do nothing.
+pub(crate) fn while_stopped<T>(body: impl FnOnce() -> T) -> T {
+    let pid = Pid::from_raw(pid() as i32);
+    kill(pid, Signal::SIGSTOP).expect("stop the daemon");
+    waitpid(pid, Some(WaitPidFlag::WUNTRACED)).expect("wait");
+    let outcome = body();
+    kill(pid, Signal::SIGCONT).expect("let it go on");
+    outcome
 }
 
 pub(crate) fn pid() -> u32 {

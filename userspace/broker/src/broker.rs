@@ -4,6 +4,7 @@ use std::sync::Mutex;
 
 use crate::kernel::{Sightings, Tables};
 use crate::leases::Leases;
+use crate::log::Log;
 use crate::peer::Peer;
 use crate::subordinates::Subordinates;
 use crate::supply::Supply;
@@ -15,6 +16,7 @@ pub(crate) struct Broker {
     pub(crate) limits: Limits,
     pub(crate) leases: Mutex<Leases>,
     pub(crate) supply: Supply,
+    pub(crate) log: Log,
     subordinates: Mutex<Subordinates>,
 }
 
@@ -26,7 +28,8 @@ impl Broker {
         let ended = leases.all().filter(|lease| !leases.is_alive(lease));
         let ended: Vec<_> = ended.map(|lease| lease.serial).collect();
         tracing::info!("took over {} leases", leases.all().count() - ended.len());
-        let broker = Self { limits, leases: Mutex::new(leases), supply, subordinates: Mutex::default() };
+        let broker =
+            Self { limits, leases: Mutex::new(leases), supply, log: Log::default(), subordinates: Mutex::default() };
         ended.into_iter().for_each(|serial| broker.release(serial));
         Ok(broker)
     }
@@ -39,8 +42,8 @@ impl Broker {
         let ended = cgroup::take_back(&lease).map_err(Error::from).and_then(|()| lock(&self.leases).remove(&lease));
         match ended {
             Ok(()) => {
-                tracing::info!("{} has ended", lease.name);
                 self.supply.give_back(lease.ids);
+                self.log.note(lease.account, format_args!("{} has ended", lease.name));
             }
             Err(error) => tracing::error!("{} keeps its ids until the daemon restarts: {error}", lease.name),
         }

@@ -79,7 +79,7 @@ pub(crate) fn delegate(broker: &Broker, call: &mut Call) -> Result<Answer> {
             errand::hand_over(&file, Uid::from_raw(stat.st_uid), &namespace)?;
         }
     }
-    tracing::info!("delegated cgroup {} to {}", stat.st_ino, lease.name);
+    broker.log.note(call.peer.account, format_args!("delegated cgroup {} to {}", stat.st_ino, lease.name));
     Ok(Answer::empty())
 }
 

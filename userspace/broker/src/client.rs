@@ -60,7 +60,7 @@ impl Client {
     }
 
     /// Lends a range to a namespace that has no maps yet, from its id 0. Returns the lease's name,
-    /// which is `name` or, if that is taken or unfit, one like it.
+    /// which is `UID-NAME` (`NAME` for root) or, if that is taken or unfit, one like it.
     pub fn allocate(&self, namespace: &UserNs, name: &str, size: Size) -> Result<String> {
         let fields = json!({
             "name": name, "mangleName": true, "size": size.count(), "userNamespaceFileDescriptor": 0,

@@ -33,7 +33,7 @@ enum Mode {
     Identity,
 }
 
-pub(crate) fn mount(_: &Broker, call: &mut Call) -> Result<Answer> {
+pub(crate) fn mount(broker: &Broker, call: &mut Call) -> Result<Answer> {
     let directory = call.descriptor(DIRECTORY)?;
     let namespace = call.namespace()?;
     let wanted = call.take::<Option<Mode>>("mode")?.unwrap_or(Mode::Auto);
@@ -63,7 +63,10 @@ pub(crate) fn mount(_: &Broker, call: &mut Call) -> Result<Answer> {
     };
     idmap(&mount, &translator(&namespace, stored, count)?)?;
     let fds = vec![errand::seal(mount)?.into()];
-    tracing::info!("mounted a directory for uid {} (mode {mode:?}, namespace {})", call.peer.uid, namespace.inode());
+    let (uid, inode) = (call.peer.uid, namespace.inode());
+    broker
+        .log
+        .note(call.peer.account, format_args!("mounted a directory for uid {uid} (mode {mode:?}, namespace {inode})"));
     let fields = json!({ "mountFileDescriptor": 0 });
     Ok(Answer { fields, fds })
 }

@@ -38,7 +38,7 @@ pub(crate) fn add_mount(broker: &Broker, call: &mut Call) -> Result<Answer> {
     let mut leases = lock(&broker.leases);
     let lease = leases.of(&namespace)?.clone();
     leases.grant(&lease, grants)?;
-    tracing::info!("granted mount {} to {}", stat.stx_mnt_id, lease.name);
+    broker.log.note(call.peer.account, format_args!("granted mount {} to {}", stat.stx_mnt_id, lease.name));
     Ok(Answer::empty())
 }
 

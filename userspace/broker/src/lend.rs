@@ -44,7 +44,8 @@ pub(crate) fn allocate(broker: &Broker, call: &mut Call) -> Result<Answer> {
     // The namespace has the uids for good now, so the lease stays even if this fails.
     write_map(&mut gid_map, &line)?;
     let (last, uid) = (ids.end - 1, call.peer.uid);
-    tracing::info!("lent ids {}-{last} to uid {uid} as {} (namespace {})", ids.start, lease.name, lease.inode);
+    let lent = format_args!("lent ids {}-{last} to uid {uid} as {} (namespace {})", ids.start, lease.name, lease.inode);
+    broker.log.note(call.peer.account, lent);
     Ok(json!({ "name": lease.name }).into())
 }
 
@@ -54,14 +55,18 @@ pub(crate) fn register(broker: &Broker, call: &mut Call) -> Result<Answer> {
     call.finish()?;
     let quota = (call.peer.account, broker.limits.ranges);
     let lease = lock(&broker.leases).add(&namespace, &wish, 0..0, quota)?;
-    tracing::info!("registered namespace {} for uid {} as {}", lease.inode, call.peer.uid, lease.name);
+    let registered = format_args!("registered namespace {} for uid {} as {}", lease.inode, call.peer.uid, lease.name);
+    broker.log.note(call.peer.account, registered);
     Ok(json!({ "name": lease.name }).into())
 }
 
+/// As in systemd, a user's names begin with their uid, so that nobody can take another's.
 fn wish(call: &mut Call) -> Result<Wish> {
-    let wish = Wish { name: call.take("name")?, mangle: call.flag("mangleName")? };
-    if !wish.mangle && Name::new(&wish.name).is_none() {
-        let reason = format!("a name has 1 to {MAX_LENGTH} letters, digits, `_` or `-`");
+    let prefix = if call.peer.is_root() { String::new() } else { format!("{}-", call.peer.uid) };
+    let name: String = call.take("name")?;
+    let wish = Wish { name: format!("{prefix}{name}"), mangle: call.flag("mangleName")? };
+    if !wish.mangle && (name.is_empty() || Name::new(&wish.name).is_none()) {
+        let reason = format!("a name has 1 to {} letters, digits, `_` or `-`", MAX_LENGTH - prefix.len());
         return Err(Refusal::invalid("name", reason));
     }
     Ok(wish)

@@ -17,6 +17,7 @@ mod kernel;
 mod leases;
 mod lend;
 mod listen;
+mod log;
 mod methods;
 mod name;
 mod network;

@@ -15,7 +15,7 @@ impl Name {
         ((1..=MAX_LENGTH).contains(&text.len()) && text.chars().all(fits)).then(|| Self(text.into()))
     }
 
-    /// As much of `text` as fits, and a suffix that sets it apart.
+    /// As much of `text` as fits, and a suffix that sets it apart. A leading uid always fits.
     pub(crate) fn mangle(text: &str, suffix: u32) -> Self {
         let stem: String = text.chars().filter(|&c| fits(c)).take(MAX_LENGTH - 8).collect();
         Self(format!("{stem}{suffix:08x}"))

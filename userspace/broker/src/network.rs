@@ -52,7 +52,7 @@ pub(crate) fn add_veth(broker: &Broker, call: &mut Call) -> Result<Answer> {
     // The pair goes with the network namespace, so there is nothing to clean up later.
     send_request(&new_veth(&host, &alias, &inside, network.as_fd()))
         .to(format_args!("make a veth pair with the end {inside}"))?;
-    tracing::info!("linked {name} to the host by {host}");
+    broker.log.note(call.peer.account, format_args!("linked {name} to the host by {host}"));
     Ok(json!({ "hostInterfaceName": host, INTERFACE: inside }).into())
 }
 

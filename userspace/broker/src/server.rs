@@ -12,7 +12,12 @@ use aya::maps::{MapData, RingBuf};
 use isons_sys::Call as _;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{SigEvent, SigevNotify, Signal};
+use nix::sys::timer::{Expiration, Timer, TimerSetTimeFlags};
+use nix::time::ClockId;
+use nix::unistd::gettid;
 use tokio::net::UnixListener;
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use crate::broker::Broker;
@@ -52,6 +57,7 @@ impl Server {
 
     /// Serves until dropped. Leases and the fence around them outlast it.
     pub async fn run(mut self) -> Result<(), Error> {
+        let _alarms = signal(SignalKind::alarm()).to("handle SIGALRM")?;
         let connections = Arc::<Connections>::default();
         let mut tasks = JoinSet::new();
         for listener in self.sockets.take_listeners() {
@@ -112,10 +118,21 @@ async fn accept(listener: UnixListener, broker: Arc<Broker>, connections: Arc<Co
 
 /// Answers the first call before it is read. A new socket has room for that, so this cannot wait.
 fn turn_away(socket: UnixStream, refusal: Refusal) {
-    if let Ok(mut channel) = Channel::new(socket, Some(Duration::from_millis(1))) {
-        // The client may be gone already.
-        let _ = channel.respond(&refusal.into(), Vec::new());
-    }
+    let Ok(mut channel) = Channel::new(socket, Some(Duration::from_millis(1))) else { return };
+    // The client may be gone already.
+    let _ = channel.respond(&refusal.into(), Vec::new());
+    // Closing also closes the descriptors of the unread call. A TCP socket among them can linger for
+    // as long as the client likes, but only until a signal comes.
+    let _alarm = interrupt_this_thread();
+    drop(channel);
+}
+
+/// Sends this thread SIGALRM every millisecond, until the timer is dropped.
+fn interrupt_this_thread() -> nix::Result<Timer> {
+    let notify = SigevNotify::SigevThreadId { signal: Signal::SIGALRM, thread_id: gettid().as_raw(), si_value: 0 };
+    let mut timer = Timer::new(ClockId::CLOCK_MONOTONIC, SigEvent::new(notify))?;
+    timer.set(Expiration::Interval(Duration::from_millis(1).into()), TimerSetTimeFlags::empty())?;
+    Ok(timer)
 }
 
 /// Answers calls until the client hangs up, or sends something that is no call.

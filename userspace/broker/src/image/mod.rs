@@ -72,12 +72,8 @@ pub(crate) fn mount(broker: &Broker, call: &mut Call) -> Result<Answer> {
             "mountFileDescriptor": fds.len(),
         }));
         fds.push(errand::seal(mount)?.into());
-        tracing::info!(
-            "mounted a signed {} partition for uid {} from {}",
-            volume.designator,
-            call.peer.uid,
-            device.path()
-        );
+        let (part, uid, path) = (volume.designator, call.peer.uid, device.path());
+        broker.log.note(call.peer.account, format_args!("mounted a signed {part} partition for uid {uid} from {path}"));
     }
     let fields = json!({
         "partitions": partitions,
