@@ -2,6 +2,7 @@
 
 mod boot;
 mod broker;
+mod exclusive;
 mod guard;
 mod kernel;
 mod ratios;
@@ -37,6 +38,9 @@ enum Benchmark {
     /// Instructions on the patched kernel over the base kernel
     #[command(after_help = "Example:\n  cargo xtask bench kernel")]
     Kernel(kernel::Args),
+    /// Instructions with exclusive mode built in but off, over the base kernel
+    #[command(after_help = "Example:\n  cargo xtask bench exclusive")]
+    Exclusive(exclusive::Args),
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
@@ -47,5 +51,6 @@ pub(crate) fn run(args: Args) -> Result<()> {
         Benchmark::Subid => subid::run(),
         Benchmark::Guard(args) => guard::run(&args),
         Benchmark::Kernel(args) => kernel::run(&args),
+        Benchmark::Exclusive(args) => exclusive::run(&args),
     }
 }

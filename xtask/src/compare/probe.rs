@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::process::Command;
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use isons_probe::{Mode, Part};
@@ -19,6 +20,7 @@ pub(crate) struct Probe {
     programs: Programs,
     qemu: String,
     commit: String,
+    profile: Profile,
 }
 
 /// What to measure in one guest.
@@ -36,8 +38,10 @@ impl Probe {
         let version = banner.split_whitespace().skip_while(|&word| word != "version").nth(1);
         let mut git = Command::new("git");
         git.current_dir(cargo::workspace()).args(["describe", "--always", "--dirty"]);
+        let profile = Profile::from_env()?;
         Ok(Self {
-            programs: Programs::build(Profile::from_env()?, &[PROBE])?,
+            programs: Programs::build(profile, &[PROBE])?,
+            profile,
             qemu: version.context("QEMU names no version")?.to_owned(),
             // A source archive has no history.
             commit: git.read().unwrap_or("unknown".into()),
@@ -54,6 +58,7 @@ impl Probe {
         }
 
         let script = format!("uname -r && exec {PROBE} {modes} {parts} {}", joined(&plan.alive));
+        let start = Instant::now();
         let output = guest.read(&["sh", "-c", &script])?;
         let mut lines = output.lines();
         let record = |line| serde_json::from_str(line).with_context(|| format!("the probe printed {line:?}"));
@@ -64,6 +69,8 @@ impl Probe {
             accelerator: qemu::accelerator(guest.icount).to_owned(),
             icount: guest.icount,
             commit: self.commit.clone(),
+            profile: if matches!(self.profile, Profile::Dev) { "dev" } else { "release" }.to_owned(),
+            seconds: start.elapsed().as_secs(),
             records: lines.map(record).collect::<Result<_>>()?,
         })
     }

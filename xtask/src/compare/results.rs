@@ -25,6 +25,10 @@ pub(crate) struct Boot {
     pub(crate) accelerator: String,
     pub(crate) icount: bool,
     pub(crate) commit: String,
+    /// Cargo's profile for the probe and for `isons`.
+    pub(crate) profile: String,
+    /// Wall time, the boot included.
+    pub(crate) seconds: u64,
     pub(crate) records: Vec<Record>,
 }
 

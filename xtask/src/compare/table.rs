@@ -15,6 +15,8 @@ pub(crate) const CALLS: [(&str, &str); 5] = [
     ("call.fork", "fork and reap"),
 ];
 
+pub(crate) const WRITE: &str = "one write to uid_map";
+
 fn heading(part: Part) -> &'static str {
     match part {
         Part::Overlap => "A careless runtime can",
@@ -62,7 +64,9 @@ fn rows(part: Part, levels: &[u32]) -> Vec<(String, String)> {
         ]),
         Part::Cost => [
             levels.iter().map(|&alive| (format!("make.{alive}"), make_label(alive))).collect(),
+            fixed(&[("write", WRITE)]),
             fixed(&CALLS),
+            fixed(&[("inside.stat", "stat inside a container")]),
             fixed(&[("bytes.namespace", "bytes per namespace"), ("bytes.fixed", "bytes to turn the mode on")]),
         ]
         .concat(),

@@ -8,7 +8,7 @@ use isons_probe::{Mode, SIZES, Then, Value};
 use crate::Report;
 use crate::namespace::{Ids, Namespace, become_user, settle};
 use crate::process::{ask, park};
-use crate::runtime::Runtime;
+use crate::runtime::{Runtime, join_service};
 
 /// Where the probe stops: more containers than 32 bits hold of the smallest size.
 const ENOUGH: u64 = 70_000;
@@ -41,22 +41,25 @@ pub(crate) fn run(runtime: &mut Runtime, report: Report) -> Result<()> {
     Ok(())
 }
 
-/// Packs ranges above the host's own ids, then asks for the first one again.
+/// Packs ranges above the host's own ids. Another service then asks for the first, which is in use.
 fn fill(size: u32) -> Result<Value> {
     let highest = u32::MAX - size;
     let lowest = BLOCK.min(highest);
-    let mut count = 0;
-    for start in (lowest..=highest).step_by(size as usize) {
+    let Some(first) = Namespace::try_new(&Ids::range(lowest, size))? else {
+        return Ok(fit(0, Then::Refused));
+    };
+    let (_inhabitant, ()) = park(|| first.enter())?;
+    let mut count = 1;
+    for start in (lowest..=highest).step_by(size as usize).skip(1) {
         match Namespace::try_new(&Ids::range(start, size))? {
             Some(namespace) => namespace.keep(),
             None => return Ok(fit(count, Then::Refused)),
         }
         count += 1;
     }
-    Ok(match Namespace::try_new(&Ids::range(lowest, size))? {
-        Some(_) => fit(count, Then::Shared),
-        None => fit(count, Then::Refused),
-    })
+    join_service("latecomer")?;
+    let next = Namespace::try_new(&Ids::range(lowest, size))?;
+    Ok(fit(count, if next.is_some() { Then::Shared } else { Then::Refused }))
 }
 
 /// Takes ranges from the allocator of `isons range`, with every id above the host's in the pool.

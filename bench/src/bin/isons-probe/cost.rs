@@ -1,18 +1,20 @@
 //! Instructions and bytes. Under `--icount`, the guest's clock counts instructions.
 
+use std::ffi::CStr;
 use std::fs;
 use std::hint::black_box;
+use std::io::Write;
 use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use isons_probe::{Mode, Samples, Value};
 use nix::fcntl::{OFlag, open};
 use nix::sys::stat::{self, stat};
 use nix::unistd::{getuid, sethostname};
 
-use crate::namespace::{Idle, Ids, Namespace};
-use crate::process::park;
+use crate::namespace::{Idle, Ids, Namespace, private_tmp};
+use crate::process::{ask, park};
 use crate::runtime::Runtime;
 use crate::{Report, btf, programs, sys};
 
@@ -21,6 +23,9 @@ const SAMPLES: usize = 5;
 const CALLS: u32 = 2_000;
 /// Forks in one sample: enough to span several RCU grace periods, so that late freeing counts.
 const FORKS: u32 = 200;
+/// Map writes in one sample.
+const WRITES: usize = 21;
+const FILE: &CStr = c"/tmp/probed";
 /// Ids in each namespace: few enough that 100,000 fit, with room to make more.
 const SIZE: u32 = 32_768;
 /// Namespaces in one sample of memory.
@@ -44,6 +49,26 @@ impl Maker<'_> {
     fn make_and_end(&mut self) -> Result<()> {
         let child = Idle::in_namespace(&self.next_ids())?;
         child.map(drop).context("unused ids were refused")
+    }
+
+    /// The write to `uid_map` alone, where the modes differ. It is short, so each write is timed by
+    /// itself and a median drops those that a timer tick fell into.
+    fn write_map(&mut self) -> Result<Value> {
+        if self.runtime.mode == Mode::Isolated {
+            return Ok(Value::NotApplicable("An isolated namespace needs no map.".into()));
+        }
+        let mut write = || {
+            let Ids::Mapped(text) = self.next_ids() else { bail!("the mode writes no maps") };
+            let child = Idle::unmapped()?;
+            let mut file = child.open("uid_map")?;
+            let start = Instant::now();
+            file.write_all(text.as_bytes())?;
+            Ok(start.elapsed().as_nanos() as f64)
+        };
+        repeat(|| {
+            let writes: Result<_> = (0..WRITES).map(|_| write()).collect();
+            Ok(Samples::new(writes?).context("no writes")?.median)
+        })
     }
 
     /// Another process holds the namespaces, or each fork would have to copy their descriptors.
@@ -88,7 +113,10 @@ pub(crate) fn run(runtime: &mut Runtime, report: Report, levels: &[u32]) -> Resu
         report.add("bytes.namespace", Value::Samples(bytes));
     }
 
+    report.add("write", maker.write_map()?);
+
     measure_calls(report)?;
+    report.add("inside.stat", stat_inside(&Namespace::new(&maker.next_ids())?)?);
     for (name, size) in btf::struct_sizes(&["cred", "inode", "user_namespace"])? {
         report.add(format!("struct.{name}"), Value::Count(size.into()));
     }
@@ -100,16 +128,15 @@ pub(crate) fn run(runtime: &mut Runtime, report: Report, levels: &[u32]) -> Resu
 }
 
 fn measure_calls(report: Report) -> Result<()> {
-    let path = c"/tmp/probed";
-    fs::write(path.to_str()?, "")?;
+    fs::write(FILE.to_str()?, "")?;
     type Call<'a> = &'a dyn Fn() -> nix::Result<()>;
     let calls: [(&str, u32, Call<'_>); 5] = [
         ("getuid", CALLS, &|| {
             black_box(getuid());
             Ok(())
         }),
-        ("stat", CALLS, &|| stat(path).map(drop)),
-        ("open", CALLS, &|| open(path, OFlag::O_RDONLY, stat::Mode::empty()).map(drop)),
+        ("stat", CALLS, &|| stat(FILE).map(drop)),
+        ("open", CALLS, &|| open(FILE, OFlag::O_RDONLY, stat::Mode::empty()).map(drop)),
         ("sethostname", CALLS, &|| sethostname("probe")),
         ("fork", FORKS, &|| Idle::fork().map(drop)),
     ];
@@ -120,16 +147,31 @@ fn measure_calls(report: Report) -> Result<()> {
     Ok(())
 }
 
-/// Instructions for each call of `work`. The samples follow a warm-up and each other without a
-/// pause, so each inherits as much deferred work as it leaves.
+/// `stat` by a container's root on a file of its own, which translates the owner's ids.
+fn stat_inside(container: &Namespace) -> Result<Value> {
+    ask(|| {
+        container.enter()?;
+        private_tmp()?;
+        fs::write(FILE.to_str()?, "")?;
+        quiesce();
+        sample(CALLS, || Ok(stat(FILE).map(drop)?))
+    })
+}
+
+/// Instructions for each call of `work`.
 fn sample(repeats: u32, mut work: impl FnMut() -> Result<()>) -> Result<Value> {
-    let mut batch = || {
+    repeat(|| {
         let start = Instant::now();
         for _ in 0..repeats {
             work()?;
         }
         Ok(start.elapsed().as_nanos() as f64 / f64::from(repeats))
-    };
+    })
+}
+
+/// The samples follow a warm-up and each other without a pause, so each inherits as much deferred
+/// work as it leaves.
+fn repeat(mut batch: impl FnMut() -> Result<f64>) -> Result<Value> {
     batch()?;
     let samples: Result<_> = (0..SAMPLES).map(|_| batch()).collect();
     Ok(Value::Samples(Samples::new(samples?).context("no samples")?))

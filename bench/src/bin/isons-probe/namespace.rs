@@ -6,7 +6,8 @@ use std::os::fd::IntoRawFd;
 
 use anyhow::{Context, Result};
 use nix::errno::Errno;
-use nix::sched::{CloneFlags, setns};
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::waitpid;
 use nix::unistd::{self, Gid, Pid, Uid};
@@ -43,6 +44,17 @@ impl Idle {
         sys::clone_idle(0).map(Self)
     }
 
+    /// Forks into a new namespace that has no maps yet.
+    pub(crate) fn unmapped() -> nix::Result<Self> {
+        sys::clone_idle(libc::CLONE_NEWUSER as u64).map(Self)
+    }
+
+    /// Opens one of the child's files in /proc for writing.
+    pub(crate) fn open(&self, name: &str) -> Result<File> {
+        let path = format!("/proc/{}/{name}", self.0);
+        File::options().write(true).open(&path).context(path)
+    }
+
     /// Forks into a new namespace and maps it. `None` if the kernel refuses either step.
     pub(crate) fn in_namespace(ids: &Ids) -> Result<Option<Self>> {
         Self::start(ids, 0)
@@ -55,11 +67,9 @@ impl Idle {
         };
         if let Ids::Mapped(text) = ids {
             for name in ["uid_map", "gid_map"] {
-                let path = format!("/proc/{}/{name}", child.0);
-                let mut file = File::options().write(true).open(&path).context(name)?;
-                match file.write(text.as_bytes()) {
+                match child.open(name)?.write(text.as_bytes()) {
                     Err(error) if error.raw_os_error() == Some(libc::EPERM) => return Ok(None),
-                    result => result.with_context(|| format!("writing {text:?} to {path}"))?,
+                    result => result.with_context(|| format!("writing {text:?} to {name}"))?,
                 };
             }
         }
@@ -117,13 +127,19 @@ pub(crate) fn become_user(id: u32) -> nix::Result<()> {
     unistd::setresuid(uid, uid, uid)
 }
 
+/// Gives this process a /tmp that belongs to its namespace.
+pub(crate) fn private_tmp() -> nix::Result<()> {
+    unshare(CloneFlags::CLONE_NEWNS)?;
+    mount(Some("tmpfs"), "/tmp", Some("tmpfs"), MsFlags::empty(), Some("mode=755"))
+}
+
 /// Waits until every namespace that root made has been freed, which is when a limit of one admits
 /// another.
 pub(crate) fn settle() -> Result<()> {
     const LIMIT: &str = "user/max_user_namespaces";
     let before = fs::read_to_string(format!("/proc/sys/{LIMIT}"))?;
     sysctl(LIMIT, 1)?;
-    wait_until("earlier namespaces were freed", || match sys::clone_idle(libc::CLONE_NEWUSER as u64).map(Idle) {
+    wait_until("earlier namespaces were freed", || match Idle::unmapped() {
         Err(Errno::ENOSPC) => Ok(false),
         result => Ok(result.map(|_| true)?),
     })?;

@@ -11,14 +11,12 @@ use isons_idmap::BLOCK;
 use isons_probe::{Mode, Value};
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat};
-use nix::mount::{MsFlags, mount};
-use nix::sched::{CloneFlags, unshare};
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::{Signal, kill};
 
-use crate::namespace::{Idle, Ids, Namespace, become_user};
+use crate::namespace::{Idle, Ids, Namespace, become_user, private_tmp};
 use crate::process::{Parked, ask, park, wait_until};
-use crate::runtime::{Runtime, sysctl};
+use crate::runtime::{Runtime, join_service, sysctl};
 use crate::{Report, sys};
 
 const USER: u32 = 1000;
@@ -94,13 +92,6 @@ pub(crate) fn run(runtime: &mut Runtime, report: Report) -> Result<()> {
     Ok(())
 }
 
-/// Moves the probe to the cgroup that systemd would give a service.
-fn join_service(name: &str) -> Result<()> {
-    let cgroup = format!("/sys/fs/cgroup/system.slice/{name}.service");
-    fs::create_dir_all(&cgroup)?;
-    Ok(fs::write(format!("{cgroup}/cgroup.procs"), "0")?)
-}
-
 fn log_in(namespace: &Namespace) -> Result<()> {
     namespace.enter()?;
     Ok(become_user(USER)?)
@@ -118,9 +109,7 @@ impl Neighbour {
     fn start(namespace: Namespace) -> Result<Self> {
         let (process, ()) = park(|| {
             namespace.enter()?;
-            unshare(CloneFlags::CLONE_NEWNS)?;
-            let tmpfs = Some("tmpfs");
-            mount(tmpfs, "/tmp", tmpfs, MsFlags::empty(), Some("mode=755"))?;
+            private_tmp()?;
             File::create("/tmp/secret")?.set_permissions(Permissions::from_mode(0o600))?;
             chown("/tmp/secret", Some(USER), Some(USER))?;
             Ok(become_user(USER)?)

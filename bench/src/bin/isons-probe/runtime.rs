@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::fs;
-use std::process::Command;
+use std::process::{Command, Output};
 
 use anyhow::{Context, Result, ensure};
 use isons_idmap::BLOCK;
@@ -57,6 +57,15 @@ impl Runtime {
         }
     }
 
+    /// How many refusals the mode has logged so far.
+    pub(crate) fn refusals(&self) -> Result<usize> {
+        Ok(match self.mode {
+            Mode::Stock | Mode::Ranges | Mode::Isolated => 0,
+            Mode::GuardStrict | Mode::GuardCompatible => isons(&["events", "--json"])?.lines().count(),
+            Mode::Exclusive1 | Mode::Exclusive2 => output("dmesg", &[])?.matches("userns: refused").count(),
+        })
+    }
+
     /// The start of [`BLOCK`] host ids that this runtime has not used before.
     pub(crate) fn fresh_range(&mut self) -> Result<u32> {
         self.ranges_taken += 1;
@@ -64,7 +73,7 @@ impl Runtime {
             return Ok((15 + self.ranges_taken) * BLOCK);
         }
         let name = format!("probe-{}", self.ranges_taken);
-        let range: serde_json::Value = serde_json::from_slice(&isons(&["range", "alloc", &name, "--json"])?)?;
+        let range: serde_json::Value = serde_json::from_str(&isons(&["range", "alloc", &name, "--json"])?)?;
         ensure!(range["uid"] == range["gid"], "the pools differ: {range}");
         Ok(serde_json::from_value(range["uid"]["start"].clone())?)
     }
@@ -84,13 +93,24 @@ impl Runtime {
     }
 }
 
+/// Moves this process to the cgroup that systemd would give a service.
+pub(crate) fn join_service(name: &str) -> Result<()> {
+    let cgroup = format!("/sys/fs/cgroup/system.slice/{name}.service");
+    fs::create_dir_all(&cgroup)?;
+    Ok(fs::write(format!("{cgroup}/cgroup.procs"), "0")?)
+}
+
 pub(crate) fn sysctl(name: &str, value: impl Display) -> Result<()> {
     let path = format!("/proc/sys/{name}");
     fs::write(&path, value.to_string()).with_context(|| format!("writing {value} to {path}"))
 }
 
-fn isons(args: &[&str]) -> Result<Vec<u8>> {
-    let output = Command::new("isons").args(args).output().context("isons")?;
-    ensure!(output.status.success(), "`isons {}` failed: {}", args.join(" "), String::from_utf8_lossy(&output.stderr));
-    Ok(output.stdout)
+fn isons(args: &[&str]) -> Result<String> {
+    output("isons", args)
+}
+
+fn output(program: &'static str, args: &[&str]) -> Result<String> {
+    let Output { status, stdout, stderr } = Command::new(program).args(args).output().context(program)?;
+    ensure!(status.success(), "`{program} {}` failed: {}", args.join(" "), String::from_utf8_lossy(&stderr));
+    Ok(String::from_utf8_lossy(&stdout).into_owned())
 }

@@ -32,7 +32,16 @@ struct Tool {
 }
 
 /// Tools that are given a range each get their own, so that none meets what another left behind.
-fn tools() -> Vec<Tool> {
+fn tools(runtime: &mut Runtime) -> Result<Vec<Tool>> {
+    let lxc = runtime.fresh_range()?;
+    fs::write(
+        "/srv/lxc.conf",
+        format!(
+            "lxc.rootfs.path = {ROOTFS}\nlxc.net.0.type = empty\nlxc.mount.auto = proc\n\
+             lxc.idmap = u 0 {lxc} 65536\nlxc.idmap = g 0 {lxc} 65536\n"
+        ),
+    )?;
+
     let tool = |name, rootless, starts: &[String]| Tool { name, rootless, starts: starts.to_vec() };
     let service = |user| format!("systemd-run -q --pipe --collect -p PrivateUsers=yes --uid={user}");
     let nspawn = |machine, ownership| {
@@ -53,7 +62,7 @@ fn tools() -> Vec<Tool> {
         podman(runtime, &format!("{maps} -v /srv/volume:/mnt:idmap"))
     };
     let twice = |start: &str| [start.to_owned(), start.to_owned()];
-    vec![
+    Ok(vec![
         tool("unshare", true, &twice("unshare -r")),
         tool("bubblewrap", true, &twice("bwrap --unshare-user --dev-bind / /")),
         tool("private-users", false, &[service("daemon"), service("bin")]),
@@ -61,11 +70,11 @@ fn tools() -> Vec<Tool> {
         tool("nspawn-idmap", false, &[nspawn("mapped", "map")]),
         tool("lxc", false, &["lxc-start -F -n box -f /srv/lxc.conf --".into()]),
         tool("podman-auto", false, &[podman("crun", "--userns=auto:size=65536")]),
-        tool("crun-idmap", false, &[idmapped("crun", 2_100_000)]),
-        tool("runc-idmap", false, &[idmapped("runc", 2_200_000)]),
+        tool("crun-idmap", false, &[idmapped("crun", runtime.fresh_range()?)]),
+        tool("runc-idmap", false, &[idmapped("runc", runtime.fresh_range()?)]),
         tool("podman-rootless", true, &[podman("crun", "")]),
         tool("podman-keep-id", true, &twice(&podman("crun", "--userns=keep-id"))),
-    ]
+    ])
 }
 
 pub(crate) fn run(runtime: &mut Runtime, report: Report) -> Result<()> {
@@ -77,8 +86,12 @@ pub(crate) fn run(runtime: &mut Runtime, report: Report) -> Result<()> {
     chown(RUNTIME_DIR, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
 
     runtime.enforce()?;
-    for tool in tools() {
-        report.add(format!("tool.{}", tool.name), attempt(&tool, &user)?);
+    for tool in tools(runtime)? {
+        let refusals = runtime.refusals()?;
+        let value = attempt(&tool, &user)?;
+        let unexplained = matches!(value, Value::Failed(_)) && runtime.refusals()? == refusals;
+        let note = unexplained.then_some("It failed though no map was refused. compare.json has its messages.");
+        report.add_noted(format!("tool.{}", tool.name), value, note);
     }
 
     // Rootless podman keeps its namespace in a process, and the next mode must see it made anew.
@@ -106,17 +119,10 @@ fn prepare() -> Result<()> {
         symlink("busybox", format!("{ROOTFS}/bin/{applet}"))?;
     }
     fs::create_dir_all("/srv/volume")?;
-    fs::write(
-        "/srv/lxc.conf",
-        format!(
-            "lxc.rootfs.path = {ROOTFS}\nlxc.net.0.type = empty\nlxc.mount.auto = proc\n\
-             lxc.idmap = u 0 2000000 65536\nlxc.idmap = g 0 2000000 65536\n"
-        ),
-    )?;
 
     let added = Command::new("useradd").args(["-m", "-U", USER]).status()?;
     ensure!(added.success(), "useradd ended with {added}");
-    let entries = format!("{USER}:100000:65536\nroot:2000000:65536\ncontainers:3000000:1000000\n");
+    let entries = format!("{USER}:100000:65536\nroot:1000000:1000000\ncontainers:3000000:1000000\n");
     fs::write("/etc/subuid", &entries)?;
     Ok(fs::write("/etc/subgid", &entries)?)
 }
