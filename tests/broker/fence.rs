@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::{OpenOptionsExt, chown, fchown, symlink};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
@@ -21,8 +21,8 @@ use serde_json::json;
 
 use crate::support::daemon::{self, PINS, broker};
 use crate::support::disk::{self, open, owner};
-use crate::support::process::{attempt, inside, mapped_namespace, new_namespace};
-use crate::support::{ALICE, BLOCK, BOB, Borrower, FOREIGN, RESOURCE, eventually, sh, unique_name};
+use crate::support::process::{attempt, enter, from_child, inside, mapped_namespace};
+use crate::support::{ALICE, BOB, Borrower, FOREIGN, eventually, sh, unique_name};
 
 type Deed = fn(&Path) -> io::Result<()>;
 
@@ -75,6 +75,21 @@ fn mount_at(path: &Path, kind: &str, options: &str) -> io::Result<()> {
     Ok(mount(Some(kind), path, Some(kind), MsFlags::empty(), Some(options))?)
 }
 
+/// An overlay that the borrower mounted, with its layers in `directory`.
+fn overlay_in(directory: &Path, borrower: &Borrower) -> OwnedFd {
+    let [lower, upper, work] = ["lower", "upper", "work"].map(|name| disk::subdirectory(directory, name, ALICE, 0o777));
+    let options = format!("lowerdir={},upperdir={},workdir={}", lower.display(), upper.display(), work.display());
+    from_child(|| {
+        enter(&borrower.namespace);
+        mount_at("/tmp".as_ref(), "overlay", &options)?;
+        File::open("/tmp")
+    })
+}
+
+fn path_of(fd: impl AsFd) -> PathBuf {
+    format!("/proc/self/fd/{}", fd.as_fd().as_raw_fd()).into()
+}
+
 #[test]
 fn only_the_programs_keep_a_borrower_off_the_disk_and_they_outlast_the_daemon() {
     let borrower = broker().borrow(ALICE);
@@ -89,7 +104,13 @@ fn only_the_programs_keep_a_borrower_off_the_disk_and_they_outlast_the_daemon() 
         eventually(name, || inside(&borrower.namespace, || deed(&directory)).is_ok());
     }
     assert_eq!(owner(directory.join("file")), (borrower.start, borrower.start));
+    // With a race, an owner can also get a writable overlay before the namespace borrows.
+    let overlay = overlay_in(&disk::directory(ALICE, 0o777), &borrower);
+    let through_overlay = |name| inside(&borrower.namespace, || fs::create_dir(path_of(&overlay).join(name)));
+    assert_eq!(through_overlay("before"), Ok(()));
+
     broker();
+    assert_eq!(through_overlay("after"), Err(Errno::EPERM));
     assert_each_deed(&borrower, &directory_of(borrower.start), Err(Errno::EPERM));
 }
 
@@ -139,29 +160,11 @@ fn the_owner_cannot_put_lent_ids_on_their_own_files() {
 }
 
 #[test]
-fn an_overlay_does_not_carry_lent_ids_to_the_disk() {
-    // Once mounted, an overlay can write. One that is mounted later cannot make its work directory.
-    for (mounted_first, refusal) in [(true, Errno::EPERM), (false, Errno::EROFS)] {
-        let (broker, namespace, directory) = (broker(), new_namespace(ALICE), disk::directory(ALICE, 0o777));
-        let [lower, upper, work, merged] =
-            ["lower", "upper", "work", "merged"].map(|name| disk::subdirectory(&directory, name, ALICE, 0o777));
-        let options = format!("lowerdir={},upperdir={},workdir={}", lower.display(), upper.display(), work.display());
-        let connection = broker.connect(ALICE);
-        let written = attempt(|| {
-            become_user(ALICE);
-            setns(&namespace, CloneFlags::CLONE_NEWUSER).expect("join");
-            unshare(CloneFlags::CLONE_NEWNS).expect("make a mount namespace");
-            let mount_if = |now: bool| now.then(|| mount_at(&merged, "overlay", &options).expect("mount"));
-            mount_if(mounted_first);
-            let fields = json!({ "name": unique_name(), "size": BLOCK, "userNamespaceFileDescriptor": 0 });
-            connection.call(&format!("{RESOURCE}.AllocateUserRange"), fields, &[&namespace]).expect("allocate");
-            become_user(0);
-            mount_if(!mounted_first);
-            fs::create_dir(merged.join("new"))
-        });
-        assert_eq!(written, Err(refusal));
-        assert_eq!(sh(&format!("find {} ! -user {ALICE}", directory.display())), "");
-    }
+fn an_overlay_onto_the_disk_is_read_only() {
+    let (borrower, directory) = (broker().borrow(ALICE), disk::directory(ALICE, 0o777));
+    let overlay = overlay_in(&directory, &borrower);
+    assert_eq!(inside(&borrower.namespace, || fs::create_dir(path_of(&overlay).join("new"))), Err(Errno::EROFS));
+    assert_eq!(sh(&format!("find {} ! -user {ALICE}", directory.display())), "");
 }
 
 #[test]
@@ -214,7 +217,7 @@ fn a_grant_opens_one_mount_to_one_borrower() {
     let mount = Mount::bind(open(&directory)).expect("bind");
     let fields = json!({ "mountFileDescriptor": 1 });
     broker().call(0, "AddMountToUserNamespace", fields, &[&borrower.namespace, &mount]).expect("grant");
-    let granted = PathBuf::from(format!("/proc/self/fd/{}", mount.as_fd().as_raw_fd()));
+    let granted = path_of(&mount);
     assert_eq!(inside(&other.namespace, || fs::create_dir(granted.join("new"))), Err(Errno::EPERM));
     assert_eq!(inside(&borrower.namespace, || fs::create_dir(directory.join("new"))), Err(Errno::EPERM));
     assert_each_deed(&borrower, &directory_of(borrower.start), Err(Errno::EPERM));

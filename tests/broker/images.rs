@@ -2,14 +2,17 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::process::Command;
 use std::sync::Once;
 
 use isons_sys::mount::Mount;
 use isons_sys::ns::UserNs;
+use isons_tests::run_as;
 use nix::errno::Errno;
+use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
-use crate::support::daemon::broker;
+use crate::support::daemon::{self, broker};
 use crate::support::disk::{open, owner};
 use crate::support::process::inside;
 use crate::support::varlink::{Outcome, refusal};
@@ -168,5 +171,17 @@ fn the_callers_policy_descriptor_and_limit_are_respected() {
     let held = [(); 2].map(|()| image.call(&namespace, json!({ "imagePolicy": "root=signed" })).expect("mount"));
     assert_eq!(refusal(image.call(&namespace, json!({}))), "System EUSERS");
     drop(held);
+    assert_no_device_is_left();
+}
+
+#[test]
+fn systemds_own_client_reads_an_image_through_it() {
+    prepare();
+    sh("systemctl stop systemd-nsresourced.socket systemd-nsresourced.service systemd-mountfsd.socket");
+    daemon::start(Command::new("isons").args(["daemon", "--serve-systemd-paths"]));
+    let read = run_as(ALICE, &["systemd-dissect", "--copy-from", &format!("{HERE}/signed.raw"), "/etc/motd"]);
+    daemon::stop(Signal::SIGTERM);
+    assert_eq!(read.ok(), "signed and sealed");
+    assert!(daemon::log().contains("mounted a signed root partition for uid 4001"));
     assert_no_device_is_left();
 }

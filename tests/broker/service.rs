@@ -12,6 +12,7 @@ use serde_json::json;
 
 use crate::support::daemon::{self, PINS, SOCKET, broker};
 use crate::support::disk::{self, open};
+use crate::support::fuse::StuckFile;
 use crate::support::process::{new_namespace, new_network};
 use crate::support::varlink::{Connection, Outcome, refusal};
 use crate::support::{ALICE, BLOCK, BOB, FOREIGN, MOUNTS, RESOURCE, Service, eventually, sh, unique_name};
@@ -135,6 +136,20 @@ fn a_client_that_is_turned_away_holds_up_nobody_with_a_lingering_socket() {
     });
     assert_eq!(refusal(one_too_many.receive().expect("an answer")), "System EUSERS");
     ask(&broker.connect(ALICE)).expect("another user gets in");
+}
+
+#[test]
+fn a_file_system_that_never_answers_holds_up_nobody_else() {
+    let (broker, tree) = (broker(), open(disk::foreign_tree(ALICE)));
+    let (namespace, connection) = (new_namespace(ALICE), broker.connect(BOB));
+    let stuck = StuckFile::new();
+    connection.send(b"{", &[&stuck]).expect("send");
+    eventually("the daemon has the file", || {
+        let fds = fs::read_dir(format!("/proc/{}/fd", daemon::pid())).expect("list descriptors");
+        fds.flatten().any(|fd| fs::read_link(fd.path()).is_ok_and(|target| target == Path::new(StuckFile::PATH)))
+    });
+    let borrowed = broker.allocate(ALICE, &namespace, &unique_name(), BLOCK);
+    borrowed.and_then(|_| broker.mount_directory(ALICE, &namespace, &tree, json!({}))).expect("another user is served");
 }
 
 #[test]

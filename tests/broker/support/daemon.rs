@@ -33,7 +33,11 @@ pub(crate) fn broker() -> Service {
 pub(crate) fn start(command: &mut Command) {
     stop(Signal::SIGTERM);
     // Debian's kernels have these as modules. Where there are none, they are built in.
-    Command::new("modprobe").args(["-qa", "loop", "veth", "overlay"]).stderr(Stdio::null()).status().expect("modprobe");
+    Command::new("modprobe")
+        .args(["-qa", "loop", "veth", "overlay", "fuse"])
+        .stderr(Stdio::null())
+        .status()
+        .expect("modprobe");
     let log = File::create(LOG).expect("make the log");
     let mut child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn().expect("start the daemon");
     eventually("the daemon listens", || {

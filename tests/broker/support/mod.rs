@@ -2,6 +2,7 @@
 
 pub(crate) mod daemon;
 pub(crate) mod disk;
+pub(crate) mod fuse;
 pub(crate) mod process;
 pub(crate) mod varlink;
 

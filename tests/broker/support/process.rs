@@ -23,13 +23,18 @@ pub(crate) fn attempt(body: impl FnOnce() -> io::Result<()>) -> Result<(), Errno
     if errno == [0] { Ok(()) } else { Err(Errno::from_raw(errno[0].into())) }
 }
 
-/// Runs `body` as root of `namespace`, in a mount namespace of its own.
+/// Makes a child root of `namespace`, in a mount namespace of its own.
+pub(crate) fn enter(namespace: &UserNs) {
+    setns(namespace, CloneFlags::CLONE_NEWUSER).expect("join the namespace");
+    become_user(0);
+    unshare(CloneFlags::CLONE_NEWNS).expect("make a mount namespace");
+}
+
+/// Runs `body` in a child that has [`enter`]ed `namespace`.
 #[track_caller]
 pub(crate) fn inside(namespace: &UserNs, body: impl FnOnce() -> io::Result<()>) -> Result<(), Errno> {
     attempt(|| {
-        setns(namespace, CloneFlags::CLONE_NEWUSER).expect("join the namespace");
-        become_user(0);
-        unshare(CloneFlags::CLONE_NEWNS).expect("make a mount namespace");
+        enter(namespace);
         body()
     })
 }

@@ -19,7 +19,7 @@ pub enum Error {
     Dumpable,
     #[error(
         "the BPF security module is off, so lent ids could not be kept off the disks\n  \
-         help: boot with `lsm={active},bpf`"
+         help: boot with `lsm={active},bpf`, or pass --no-broker for the log and metrics alone"
     )]
     NoBpfLsm { active: String },
     #[error("no BPF file system is mounted\n  help: run `mount -t bpf bpf /sys/fs/bpf`")]

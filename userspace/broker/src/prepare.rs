@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use isons_sys::Call as _;
 use isons_sys::ns::UserNs;
+use isons_sys::{Call as _, errand};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::geteuid;
 
@@ -22,5 +22,6 @@ pub(crate) fn process() -> Result<(), Error> {
     }
     let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).to("read the limit on descriptors")?;
     let raise = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, limit);
-    Ok(raise(hard.max(DESCRIPTORS)).or_else(|_| raise(hard)).to("raise the limit on descriptors")?)
+    raise(hard.max(DESCRIPTORS)).or_else(|_| raise(hard)).to("raise the limit on descriptors")?;
+    Ok(errand::occupy_low_descriptors()?)
 }

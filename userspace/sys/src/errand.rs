@@ -7,8 +7,8 @@
 use std::ffi::{CStr, c_int, c_void};
 use std::fs::File;
 use std::io::Write;
-use std::os::fd::{AsFd, FromRawFd, OwnedFd};
-use std::{ptr, thread};
+use std::os::fd::{AsFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::{mem, ptr, thread};
 
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, open};
@@ -42,6 +42,18 @@ pub fn open_maps(namespace: &UserNs) -> Result<[File; 2]> {
     Ok([open("uid_map")?, open("gid_map")?])
 }
 
+/// Fills the lowest descriptors for good. A service calls this before it takes any from a client.
+///
+/// The child of [`nest`] closes a copy of each of them, and closing a FUSE file waits for its server.
+pub fn occupy_low_descriptors() -> Result<()> {
+    /// The kernel's smallest descriptor table, which it copies whole.
+    const LOW: c_int = 64;
+    let null = File::open("/dev/null").to("open /dev/null")?;
+    while null.try_clone().to("duplicate a descriptor")?.into_raw_fd() < LOW - 1 {}
+    mem::forget(null);
+    Ok(())
+}
+
 /// Makes a child of `parent` with these maps, owned by `parent`'s uid and gid `owner`.
 ///
 /// No sibling of `parent` could have the same ids: they may be isolated, and overlap may be refused.
@@ -49,10 +61,10 @@ pub fn nest(parent: &UserNs, owner: (u32, u32), uid_map: &str, gid_map: &str) ->
     let mut task = || {
         setns(parent, CloneFlags::CLONE_NEWUSER)?;
         let (uid, gid) = owner;
-        // SAFETY: no pointer is read, and the descriptor table is a copy. The C library's wrappers
-        // would change the credentials of every thread of the caller.
+        // SAFETY: no pointer is read, and the caller's descriptor table is left before anything is closed.
+        // The C library's wrappers would change the credentials of every thread of the caller.
         unsafe {
-            Errno::result(libc::syscall(libc::SYS_close_range, 0, u32::MAX, 0))?;
+            Errno::result(libc::syscall(libc::SYS_close_range, 0, u32::MAX, libc::CLOSE_RANGE_UNSHARE))?;
             Errno::result(libc::syscall(libc::SYS_setresgid, gid, gid, gid))?;
             Errno::result(libc::syscall(libc::SYS_setresuid, uid, uid, uid))?;
         }
@@ -65,7 +77,7 @@ pub fn nest(parent: &UserNs, owner: (u32, u32), uid_map: &str, gid_map: &str) ->
         setns(nested, CloneFlags::CLONE_NEWUSER)
     };
     // SAFETY: the task makes only system calls, with buffers on its stack.
-    let corpse = unsafe { run(0, &mut task) }.to("make a namespace for the mount's ids")?;
+    let corpse = unsafe { run(libc::CLONE_FILES, &mut task) }.to("make a namespace for the mount's ids")?;
     UserNs::of_process(corpse.0)
 }
 
