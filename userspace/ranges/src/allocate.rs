@@ -32,14 +32,15 @@ pub struct Allocation {
 
 impl Host {
     /// Stores a new range, or returns the one that the same request made before.
-    pub fn allocate(&self, request: &Request) -> Result<Allocation> {
+    pub fn allocate(&self, request: &Request) -> Result<Warned<Allocation>> {
+        let existing = |range| repeated(range, request).map(|value| Warned { value, warnings: Vec::new() });
         if request.name.is_default() {
-            return repeated(self.default_range()?, request);
+            return existing(self.default_range()?);
         }
         let lock = self.lock_store()?;
         let mut ranges = self.stored()?;
         if let Some(range) = ranges.iter().find(|range| range.name == request.name) {
-            return repeated(range.clone(), request);
+            return existing(range.clone());
         }
         let rooms = self.rooms()?;
         let range = NamedRange {
@@ -50,7 +51,7 @@ impl Host {
         };
         ranges.push(range.clone());
         lock.save(ranges)?;
-        Ok(Allocation { range, changed: true })
+        Ok(Warned { value: Allocation { range, changed: true }, warnings: rooms.warnings })
     }
 
     /// Uids and gids that [`Self::allocate`] could give now. Nothing is reserved.
@@ -63,17 +64,21 @@ impl Host {
         // Equal numbers let the result be passed to `--base`.
         let same = Some(uid.cast()).filter(|&same| random && gids.covers(same));
         let gid = same.or_else(|| gids.nth_fit(size, choose(gids.fits(size))));
-        Ok(Warned { value: (uid, gid.ok_or_else(|| rooms.gid.full(size))?), warnings: rooms.warnings() })
+        Ok(Warned { value: (uid, gid.ok_or_else(|| rooms.gid.full(size))?), warnings: rooms.warnings })
     }
 
     pub(crate) fn rooms(&self) -> Result<Rooms> {
         let files = self.subid_files()?;
         let Pools { owner, uid, gid } = self.pools(&files)?;
         let survey = Survey::with_live(self)?;
+        let mut warnings = self.unreadable_lines(&files);
+        if survey.live.partial {
+            warnings.push("only root sees every live namespace, so some ids may wrongly show as free".to_owned());
+        }
         Ok(Rooms {
             uid: self.room(uid, owner, &files.uid, &survey)?,
             gid: self.room(gid, owner, &files.gid, &survey)?,
-            partial: survey.live.partial,
+            warnings,
             owner,
         })
     }
@@ -130,14 +135,8 @@ pub(crate) struct Rooms {
     pub(crate) owner: Option<&'static str>,
     pub(crate) uid: Room<Uids>,
     pub(crate) gid: Room<Gids>,
-    partial: bool,
-}
-
-impl Rooms {
-    pub(crate) fn warnings(&self) -> Vec<String> {
-        let warning = "only root sees every live namespace, so some ids may wrongly show as free";
-        Vec::from_iter(self.partial.then(|| warning.to_owned()))
-    }
+    /// Why some ids that show as free may not be.
+    pub(crate) warnings: Vec<String>,
 }
 
 /// A pool, and all that a new range must avoid.

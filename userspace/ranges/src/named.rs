@@ -1,7 +1,7 @@
 //! Looking up, listing and releasing named ranges.
 
 use isons_idmap::raw::RawIdmap;
-use isons_idmap::{Gids, IdKind, IdRange, IdSet, Maps, Uids};
+use isons_idmap::{Gids, IdKind, IdRange, IdSet, Kind, Maps, Uids};
 use serde::Serialize;
 
 use crate::allocate::Room;
@@ -60,7 +60,16 @@ impl Host {
 
     pub(crate) fn default_range(&self) -> Result<NamedRange> {
         let Pools { uid, gid, .. } = self.pools(&self.subid_files()?)?;
-        Ok(default_of(uid.default_range(), gid.default_range()))
+        let range = default_of(uid.default_range(), gid.default_range());
+        for (kind, start) in [(Kind::Uid, range.uid.start().get()), (Kind::Gid, range.gid.start().get())] {
+            if start == 0 {
+                return Err(Error::new(format_args!(
+                    "range default starts at {kind} 0, so its root would be the host's"
+                ))
+                .help(format_args!("start the pool in {} above every account", self.subid_shown(kind))));
+            }
+        }
+        Ok(range)
     }
 
     pub fn list_ranges(&self) -> Result<Warned<Listing>> {
@@ -70,7 +79,7 @@ impl Host {
             Ok(rooms) => {
                 let (uid, gid) = (&rooms.uid, &rooms.gid);
                 ranges.insert(0, default_of(uid.pool.default_range(), gid.pool.default_range()));
-                let warnings = [rooms.warnings(), drifted(uid, &ranges), drifted(gid, &ranges)];
+                let warnings = [rooms.warnings.clone(), drifted(uid, &ranges), drifted(gid, &ranges)];
                 let (owner, uid, gid) = (rooms.owner, Usage::of(uid), Usage::of(gid));
                 (Some(PoolUse { owner, uid, gid }), warnings.concat())
             }

@@ -56,12 +56,16 @@ impl Host {
                 });
             }
         }
-        Err(Error::new(format_args!(
+        let error = Error::new(format_args!(
             "there is no pool: {} and {} have no enabled entry for isons, root or lxd",
             self.subid_shown(Kind::Uid),
             self.subid_shown(Kind::Gid)
-        ))
-        .help(format_args!("`usermod --add-subuids {SUGGESTED} --add-subgids {SUGGESTED} root` makes one")))
+        ));
+        Err(self
+            .unreadable_lines(files)
+            .iter()
+            .fold(error, Error::detail)
+            .help(format_args!("`usermod --add-subuids {SUGGESTED} --add-subgids {SUGGESTED} root` makes one")))
     }
 
     fn pool<K: IdKind>(&self, file: &SubidFile<K>, owner: &Owner) -> Result<Pool<K>> {
@@ -69,8 +73,11 @@ impl Host {
         let (kind, longest) = (K::KIND, ids.longest());
         Pool::new(ids).ok_or_else(|| {
             let shown = self.subid_shown(kind);
-            Error::new(format_args!("the pool needs {BLOCK} {kind}s in a row"))
-                .detail(format_args!("{owner}'s longest stretch in {shown} has {longest}"))
+            let error = Error::new(format_args!("the pool needs {BLOCK} {kind}s in a row"))
+                .detail(format_args!("{owner}'s longest stretch in {shown} has {longest}"));
+            self.unreadable_line(file)
+                .iter()
+                .fold(error, Error::detail)
                 .help(format_args!("give {owner} a larger entry, such as `{owner}:1000000:1000000000`"))
         })
     }

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::anyhow;
+use anyhow::{anyhow, ensure};
 use isons_idmap::accounts::User;
 use isons_idmap::{Gids, Id, IdKind, IdMap, IdRange, Kind, MapError, Printable, Uids};
 use isons_ranges::{Host, Raw, read_input};
@@ -82,10 +82,11 @@ impl Compose {
             return Ok(map);
         };
         let shown = Printable::path(path);
-        let parent = IdMap::parse(read_input(path)?).map_err(|error| match error {
+        let parent = IdMap::<K>::parse(read_input(path)?).map_err(|error| match error {
             MapError::Line { line, reason } => anyhow!("{shown}:{line}: {reason}"),
             error => anyhow!("{shown}: {error}"),
         })?;
+        ensure!(!parent.is_empty(), "{shown} holds no map\n  help: write the parent namespace's map first");
         map.split_for(&parent).map_err(|error| match error {
             MapError::NotInParent(_) => {
                 anyhow!("{shown}: {error}\n  help: use only ids from the first column of the parent's map")

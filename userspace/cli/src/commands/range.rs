@@ -88,7 +88,7 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
         Command::Alloc { name, size: Size { size }, base, raw } => {
             let name = name.parse()?;
             let raw = raw.as_deref().map(Raw::read).transpose()?.unwrap_or_default();
-            let allocation = host.allocate(&Request { name, size, base, raw })?;
+            let allocation = warn(host.allocate(&Request { name, size, base, raw })?);
             if allocation.changed && size < BLOCK {
                 output::warning(format_args!("most systems need {BLOCK} ids, to have `nobody` (65534)"));
             }

@@ -107,6 +107,22 @@ fn a_pool_without_65536_ids_in_a_row_is_refused_even_for_a_small_range() {
 }
 
 #[test]
+fn a_pool_that_starts_at_0_never_gives_a_container_the_hosts_root() {
+    let root = Root::new(POOL).with("etc/subgid", "root:0:1000000\n");
+    for verb in ["alloc", "export"] {
+        root.refused(&format!("range {verb} default")).says(&["gid 0", "/etc/subgid"]);
+    }
+    assert_eq!(root.json("range alloc web")["gid"]["start"], 65_536);
+}
+
+#[test]
+fn a_line_that_reserves_nothing_is_named_wherever_it_could_have_mattered() {
+    Root::new(format!("{POOL}bob 165536 65536\n")).ok("range alloc web").says(&["warning", "subuid:2"]);
+    Root::new("root;100000;1000000\n").refused("range alloc web").says(&["no pool", "subuid:1"]);
+    Root::new(POOL).with("etc/subgid", "root:100,000:1,000,000\n").refused("range free").says(&["subgid:1"]);
+}
+
+#[test]
 fn export_gives_lxds_json_with_the_raw_lines_applied() {
     let root = Root::new(POOL).with("raw", "uid 1000 0\n");
     root.ok("range alloc web --raw raw");

@@ -73,6 +73,8 @@ fn extents_are_split_where_the_parents_end() {
     let root = Root::new("").with("parent", "         0       1000          1\n         1     200000      65536\n");
     root.ok("map compose --base 0:300 --parent parent --kind uid").prints("0 0 1\n1 1 299\n");
     root.refused("map compose --base 2:65536 --parent parent --kind uid").says(&["parent", "65537"]);
+    let root = root.with("parent", "");
+    root.refused("map compose --base 0:1 --parent parent --kind uid").says(&["parent holds no map"]);
     root.with("parent", "0 0 1\n1 1\n")
         .refused("map compose --base 0:1 --parent parent --kind uid")
         .says(&["parent:2"]);

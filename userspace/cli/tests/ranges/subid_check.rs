@@ -62,6 +62,15 @@ fn each_sort_of_fault_has_its_code() {
 }
 
 #[test]
+fn two_entries_that_ran_together_are_named_as_such() {
+    Root::new("bob:100000:65536carol:200000:65536\n").refused("subid check").says(&["subuid:1", "two entries"]);
+    // Here the second owner's uid has become part of the first count.
+    let root = Root::new("bob:100000:655361002:200000:65536\n");
+    root.refused("subid check --fix").says(&["subuid:1", "bob:100000:655361002", "two entries"]);
+    assert_eq!(findings(&root), ["1 extra-fields"]);
+}
+
+#[test]
 fn the_two_files_must_agree_on_a_user() {
     let with_subgid = |subgid| Root::new("bob:100000:65536\n").with("etc/subgid", subgid);
     assert_eq!(findings(&with_subgid("")), ["1 unpaired"]);

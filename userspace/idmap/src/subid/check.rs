@@ -110,6 +110,9 @@ impl<'a, K: IdKind> Checker<'a, K> {
                     if entry.octal {
                         report(Problem::Octal { start, count });
                     }
+                    if entry.extra_fields {
+                        report(Problem::ExtraFields { start, count });
+                    }
                     if count == 0 {
                         report(Problem::Empty);
                     } else if IdRange::<K>::from_wide(start, count).is_err() {

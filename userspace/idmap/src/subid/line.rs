@@ -51,6 +51,8 @@ pub struct Entry<'a, K> {
     pub defect: Option<Defect>,
     /// Whether a leading zero changed a number's value.
     pub(super) octal: bool,
+    /// Whether a third colon follows the count.
+    pub(super) extra_fields: bool,
     kind: PhantomData<K>,
 }
 
@@ -134,7 +136,11 @@ fn parse_entry<K>(line: u32, bytes: &[u8]) -> Result<Content<'_, K>, &'static st
         _ => {}
     }
     let start = Number::parse(second).ok_or("its start is not a number")?;
-    let count = Number::parse(third).ok_or("its count is not a number")?;
+    let count = Number::parse(third).ok_or(match tail {
+        // What appending to a file without a final newline leaves.
+        [b':', ..] => "it looks like two entries with no newline between them",
+        _ => "its count is not a number",
+    })?;
 
     let clean_colon = start.clean_front && start.clean_back && count.clean_front;
     let defect = if bytes.starts_with(text::UTF8_BOM) {
@@ -165,6 +171,7 @@ fn parse_entry<K>(line: u32, bytes: &[u8]) -> Result<Content<'_, K>, &'static st
         enabled: named.len() == first.len(),
         defect,
         octal: start.octal || count.octal,
+        extra_fields: tail.starts_with(b":"),
         kind: PhantomData,
     };
     let fields = Fields { body, start: start.text, count: count.text, comment: trim_end(tail) };

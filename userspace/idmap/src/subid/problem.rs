@@ -26,6 +26,10 @@ pub(super) enum Problem<'a> {
         start: u64,
         count: u64,
     },
+    ExtraFields {
+        start: u64,
+        count: u64,
+    },
     Empty,
     Past32Bits {
         start: u64,
@@ -66,6 +70,7 @@ impl Finding<'_> {
             Problem::Malformed(_) => "malformed",
             Problem::Ignored(_) => "ignored",
             Problem::Octal { .. } => "octal",
+            Problem::ExtraFields { .. } => "extra-fields",
             Problem::Empty => "empty",
             Problem::Past32Bits { .. } => "past-32-bits",
             Problem::Overlap { .. } => "overlap",
@@ -89,6 +94,9 @@ impl Finding<'_> {
             Problem::Encoding(_) | Problem::Ignored(_) => "`isons subid check --fix` repairs it",
             Problem::Malformed(_) => "write it as OWNER:START:COUNT, or start it with `#`",
             Problem::Octal { .. } => "write the number that you mean, without a leading zero",
+            Problem::ExtraFields { .. } => {
+                "if two entries ran together, put a newline between them; else delete the rest"
+            }
             Problem::Empty => "give it a count, or delete the line",
             Problem::Past32Bits { .. } => "lower its start or its count",
             Problem::Overlap { .. } | Problem::Account { .. } => {
@@ -121,6 +129,9 @@ impl Display for Finding<'_> {
             }
             Problem::Octal { start, count } => {
                 write!(f, "a leading zero means octal, so shadow reads this line as {owner}:{start}:{count}")
+            }
+            Problem::ExtraFields { start, count } => {
+                write!(f, "the line has more than three fields, and shadow reads it as {owner}:{start}:{count}")
             }
             Problem::Empty => write!(f, "{owner}'s entry has a count of 0"),
             Problem::Past32Bits { start, count } => write!(
