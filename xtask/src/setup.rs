@@ -22,7 +22,7 @@ const PACKAGES: &[(&str, &[&str])] = &[
     ("building kernels", &["build-essential", "flex", "bison", "bc", "libelf-dev", "libssl-dev", "pahole", "lz4"]),
     ("checking the series", &["linux-config-6.12", "libcap-dev", "libcap-ng-dev"]),
     ("guests", &["qemu-system-x86", "busybox-static", "kmod", "e2fsprogs", "gdb"]),
-    ("the linters", &["lintian", "shellcheck", "yamllint"]),
+    ("the linters", &["lintian", "shellcheck", "yamllint", "ansible-lint"]),
     ("the Debian guest", &["mmdebstrap", "debian-archive-keyring"]),
 ];
 

@@ -38,6 +38,7 @@ pub(super) const LINTS: &[Check] = &[
     Check::lint("checkpatch", || checkpatch::run(&Source::open()?, &series::patches()?)),
     Check::lint("shellcheck", lint::shellcheck),
     Check::lint("yamllint", lint::yamllint),
+    Check::lint("ansible-lint", lint::ansible_lint),
     Check::lint("lintian", deb::lintian),
 ];
 

@@ -60,3 +60,21 @@ pub(super) fn yamllint() -> Result<()> {
     yamllint.current_dir(cargo::workspace().join("packaging"));
     yamllint.args(["--strict", "--config-file", "yamllint.yml", "."]).read().map(drop)
 }
+
+pub(super) fn ansible_lint() -> Result<()> {
+    // It leaves a cache behind, and Ansible wants a UTF-8 locale.
+    let home = tempfile::tempdir()?;
+    let mut lint = Command::new("ansible-lint");
+    lint.current_dir(cargo::workspace().join("packaging/ansible"));
+    lint.env("HOME", home.path()).env("XDG_CACHE_HOME", home.path()).env("LC_ALL", "C.UTF-8");
+    lint.args([
+        "--offline",
+        "--nocolor",
+        "--strict",
+        "--profile=production",
+        "--project-dir=.",
+        "example.yml",
+        "roles/isons",
+    ]);
+    lint.read().map(drop)
+}

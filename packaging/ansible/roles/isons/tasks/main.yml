@@ -7,7 +7,7 @@
     directory_mode: "0755"
 
 # The apt module would need python3-apt on every host.
-- name: Install the package
+- name: Install the package  # noqa: command-instead-of-module
   ansible.builtin.command:
     argv:
       - apt-get
