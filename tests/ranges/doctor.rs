@@ -32,7 +32,10 @@ mod any {
 
     #[test]
     fn the_guard_is_usable_though_securityfs_is_not_mounted() {
-        assert_eq!(usable(&report(), "guard"), Some(true));
+        run(&["umount", "/sys/kernel/security"]).ok();
+        let report = report();
+        run(&["mount", "-t", "securityfs", "securityfs", "/sys/kernel/security"]).ok();
+        assert_eq!(usable(&report, "guard"), Some(true));
     }
 }
 

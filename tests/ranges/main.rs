@@ -5,8 +5,10 @@
 
 isons_tests::guest_only!();
 
+mod debian;
 mod disk;
 mod doctor;
+mod isolated;
 mod live;
 mod maps;
 mod shadow;

@@ -4,9 +4,14 @@ use std::{fs, thread};
 
 use isons_tests::{Finished, Userns, add_user, run, run_as, sh};
 
-use crate::{isons, set_subid};
+use crate::{debian, isons, set_subid};
 
 const ALICE: u32 = 1500;
+
+fn debian_with_alice() {
+    debian::enter();
+    add_user("alice", ALICE);
+}
 
 /// Alice's subordinate uids, as start and count.
 fn shadow_reads() -> Vec<[u64; 2]> {
@@ -30,7 +35,7 @@ fn apply(helper: &str, map: &str) -> Finished {
 
 #[test]
 fn getsubids_skips_just_the_lines_that_check_names_and_reads_them_once_repaired() {
-    add_user("alice", ALICE);
+    debian_with_alice();
     let long = format!("alice:{}2300000:9", " ".repeat(1024));
     let lines = [
         "\u{feff}alice:100000:9",
@@ -75,7 +80,7 @@ fn getsubids_skips_just_the_lines_that_check_names_and_reads_them_once_repaired(
 
 #[test]
 fn newuidmap_grants_the_fakeroot_map_while_the_entry_is_enabled() {
-    add_user("alice", ALICE);
+    debian_with_alice();
     set_subid("alice:200000:100\n1500:200050:100\n");
     isons("subid add alice").ok();
     let [uids, gids] = ["uid", "gid"].map(|kind| isons(&format!("map fakeroot alice --kind {kind}")).ok());
@@ -90,7 +95,7 @@ fn newuidmap_grants_the_fakeroot_map_while_the_entry_is_enabled() {
 
 #[test]
 fn the_warning_about_a_symlink_is_true() {
-    add_user("alice", ALICE);
+    debian_with_alice();
     set_subid("alice:200000:65536\n");
     sh("mv /etc/subuid /etc/subuid.real; ln -s subuid.real /etc/subuid").ok();
     isons("subid check").fails(0, "/etc/subuid is a symlink");
@@ -100,7 +105,7 @@ fn the_warning_about_a_symlink_is_true() {
 
 #[test]
 fn useradd_keeps_clear_of_a_disabled_entry() {
-    add_user("alice", ALICE);
+    debian_with_alice();
     set_subid("alice:100000:65536\n");
     isons("subid disable alice").ok();
     run(&["useradd", "newcomer"]).ok();
@@ -109,9 +114,19 @@ fn useradd_keeps_clear_of_a_disabled_entry() {
 }
 
 #[test]
+fn an_entry_that_userdel_leaves_behind_is_found() {
+    debian::enter();
+    add_user("leaver", 1700);
+    set_subid("");
+    isons("subid add leaver").ok();
+    run(&["userdel", "leaver"]).ok();
+    assert!(isons("subid check").stdout.contains("subuid:1: the owner 1700 has no account"));
+}
+
+#[test]
 fn no_entry_is_lost_beside_a_running_usermod() {
     const EACH: u32 = 8;
-    add_user("alice", ALICE);
+    debian_with_alice();
     (0..EACH).for_each(|n| add_user(&format!("user{n}"), 1600 + n));
     // Enough lines that each writer holds the lock for a while.
     set_subid("# padding\n".repeat(3000));
@@ -132,6 +147,7 @@ fn no_entry_is_lost_beside_a_running_usermod() {
 
 #[test]
 fn usermod_honours_the_pool_that_the_error_suggests() {
+    debian::enter();
     set_subid("");
     let refusal = isons("range alloc web").stderr;
     sh(refusal.split('`').nth(1).unwrap()).ok();
@@ -140,7 +156,7 @@ fn usermod_honours_the_pool_that_the_error_suggests() {
 
 #[test]
 fn an_access_list_survives_an_edit() {
-    add_user("alice", ALICE);
+    debian_with_alice();
     set_subid("");
     let before = sh("setfacl -m u:1500:rw /etc/subuid; chgrp 4 /etc/subuid; getfacl /etc/subuid").ok();
     isons("subid add alice").ok();
@@ -149,7 +165,7 @@ fn an_access_list_survives_an_edit() {
 
 #[test]
 fn a_user_whom_only_nss_knows_owns_entries_and_blocks_them() {
-    add_user("alice", ALICE);
+    debian_with_alice();
     fs::create_dir_all("/run/userdb").unwrap();
     fs::write("/run/userdb/remote.user", r#"{"userName": "remote", "uid": 700000, "gid": 700000}"#).unwrap();
     std::os::unix::fs::symlink("remote.user", "/run/userdb/700000.user").unwrap();
@@ -164,7 +180,7 @@ fn a_user_whom_only_nss_knows_owns_entries_and_blocks_them() {
 
 #[test]
 fn rootless_podman_builds_the_map_that_isons_prints() {
-    add_user("alice", ALICE);
+    debian_with_alice();
     set_subid("");
     isons("subid add alice").ok();
     let words = |text: String| text.split_whitespace().collect::<Vec<_>>().join(" ");
