@@ -36,7 +36,6 @@ impl CgroupPath {
     /// Whether both are certainly one cgroup.
     #[inline(never)]
     pub(crate) fn is_same(&self, other: &Self) -> bool {
-        // Without a branch for each word, the verifier has one path to follow.
-        self.is_whole() && self.0.iter().zip(&other.0).fold(0, |differs, (a, b)| differs | (a ^ b)) == 0
+        self.is_whole() && self.0.iter().zip(&other.0).take_while(|&(a, b)| a | b != 0).all(|(a, b)| a == b)
     }
 }

@@ -3,11 +3,16 @@
 use core::ops::ControlFlow;
 
 use crate::index::{Entry, Key};
-use crate::{CgroupPath, Event, EventKey, Kind, Lineage, Map, Namespace, Rule, RuleSet, Write, Writer};
+use crate::{CgroupPath, Event, EventKey, Guard, Kind, Lineage, Map, Namespace, Part, Rule, RuleSet, Write, Writer};
 
-pub trait Host: Kernel + Tables {
+pub trait Host: Kernel + Tables + Sized {
     /// Calls `step` with 0, 1, ... until it breaks, at most `times` times. `step` captures nothing.
     fn repeat<S>(times: u32, state: &mut S, step: impl Fn(&mut S, u32) -> ControlFlow<()>);
+
+    /// Runs [`Guard::perform`].
+    fn call(guard: &mut Guard<'_, Self>, part: Part) {
+        guard.perform(part);
+    }
 }
 
 /// Reads of the kernel's memory. An address may have been freed; such a read gives nonsense, safely.

@@ -9,7 +9,7 @@
 //! the nearer to the root it is marked, so all those roundings lie on the paths to `first` and `last`.
 //! Claims with the same anchor form a list. Nodes, list heads and claims share one hash table.
 
-use crate::{Ids, Kind, Tables};
+use crate::{Ids, Kind, Tables, copy};
 
 const DEPTHS: u32 = 6;
 const HEAD: u32 = DEPTHS;
@@ -83,14 +83,25 @@ fn span(depth: u32) -> u32 {
     u32::MAX.wrapping_shr(6 * depth)
 }
 
+/// The bits that lead to `anchor` in a node at `depth`, among its anchors and among its children.
+/// Neither is set if the anchor is marked nearer to the root.
 #[inline(always)]
-fn depth_of(anchor: u32) -> u32 {
-    31_u32.saturating_sub(anchor.trailing_zeros()) / 6
+fn bits(anchor: u32, depth: u32) -> (u64, u64) {
+    let offset = anchor & span(depth);
+    let bit = if offset == 0 && depth != 0 { 0 } else { 1 << (offset >> shift(depth)) };
+    if offset.trailing_zeros() >= shift(depth) { (bit, 0) } else { (0, bit) }
 }
 
-#[inline(always)]
-fn slot_bit(id: u32, depth: u32) -> u64 {
-    1_u64.wrapping_shl((id & span(depth)) >> shift(depth))
+/// Runs the body for the node that marks an anchor, and then for each above it. It is unrolled,
+/// because the compiler turns such a loop into one whose end the verifier cannot see.
+macro_rules! upwards {
+    (|$depth:ident, $anchors:ident, $children:ident| in $anchor:ident => $body:block) => {
+        upwards!([5, 4, 3, 2, 1, 0] $depth, $anchors, $children, $anchor, $body)
+    };
+    ([$($each:literal),*] $depth:ident, $anchors:ident, $children:ident, $anchor:ident, $body:block) => {$(
+        let ($depth, ($anchors, $children)) = ($each, bits($anchor, $each));
+        if $anchors | $children != 0 $body
+    )*};
 }
 
 /// Changes the index, and counts its entries.
@@ -142,8 +153,8 @@ impl Editor {
     #[inline(always)]
     pub fn remove(&mut self, tables: &mut impl Tables, anchor: u32) {
         let key = self.claim_key(self.claimant.ns, anchor);
-        let Some(&mut Entry::Claim { claim, before, after }) = tables.entry(&key) else { return };
-        self.claim = claim;
+        let Some(&mut Entry::Claim { ref claim, before, after }) = tables.entry(&key) else { return };
+        copy(&mut self.claim, claim);
         self.delete(tables, &key);
         if before | after == 0 {
             self.delete(tables, &self.tree_key(HEAD, anchor));
@@ -168,38 +179,35 @@ impl Editor {
     /// Marks `anchor`, adding nodes upwards until one is already there.
     #[inline(never)]
     fn mark(&mut self, tables: &mut impl Tables, anchor: u32) -> bool {
-        let own_depth = depth_of(anchor);
-        for depth in (0..DEPTHS).rev().filter(|&depth| depth <= own_depth) {
+        upwards!(|depth, new_anchor, new_child| in anchor => {
             let key = self.tree_key(depth, anchor & !span(depth));
-            let bit = slot_bit(anchor, depth);
-            let (new_anchor, new_child) = if depth == own_depth { (bit, 0) } else { (0, bit) };
             if let Some(Entry::Node { anchors, children }) = tables.entry(&key) {
                 *anchors |= new_anchor;
                 *children |= new_child;
-                break;
+                return true;
             }
             self.entry = Entry::Node { anchors: new_anchor, children: new_child };
             if !self.add(tables, &key) {
                 return false;
             }
-        }
+        });
         true
     }
 
     /// Undoes `mark`, even one that failed half way.
     #[inline(never)]
     fn unmark(&mut self, tables: &mut impl Tables, anchor: u32) {
-        let own_depth = depth_of(anchor);
-        for depth in (0..DEPTHS).rev().filter(|&depth| depth <= own_depth) {
+        upwards!(|depth, old_anchor, old_child| in anchor => {
             let key = self.tree_key(depth, anchor & !span(depth));
             if let Some(Entry::Node { anchors, children }) = tables.entry(&key) {
-                *(if depth == own_depth { &mut *anchors } else { &mut *children }) &= !slot_bit(anchor, depth);
+                *anchors &= !old_anchor;
+                *children &= !old_child;
                 if *anchors | *children != 0 {
-                    break;
+                    return;
                 }
                 self.delete(tables, &key);
             }
-        }
+        });
     }
 
     #[inline(always)]

@@ -3,7 +3,7 @@
 //! It is a table, not a stream, so it needs no reader and serves many. Each user has a lane of their
 //! own, a ring, so that a flood overwrites only that user's older events.
 
-use crate::{CgroupPath, Guard, Host, Ids, Kind, Namespace};
+use crate::{CgroupPath, Guard, Host, Ids, Kind, Namespace, Part, copy};
 
 /// Over all lanes.
 pub const MAX_EVENTS: u32 = 32_768;
@@ -100,7 +100,7 @@ impl Party {
         self.owner = if isolated { namespace.lineage.top_owner } else { namespace.lineage.owner as u32 };
         (self.ids, self.inode, self.pid, self.isolated) =
             (ids, namespace.lineage.inode, namespace.pid, isolated.into());
-        self.cgroup = namespace.cgroup;
+        copy(&mut self.cgroup, &namespace.cgroup);
     }
 }
 
@@ -134,8 +134,14 @@ impl<H: Host> Guard<'_, H> {
     }
 
     /// Records a reason to refuse the write.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn report(&mut self, reason: Reason) {
+        self.work.event.reason = reason;
+        H::call(self, Part::Report);
+    }
+
+    #[inline(always)]
+    pub(crate) fn write_event(&mut self) {
         let work = &mut *self.work;
         if !work.in_force {
             return;
@@ -143,7 +149,7 @@ impl<H: Host> Guard<'_, H> {
         work.events += 1;
         let event = &mut work.event;
         event.time = self.host.now().max(event.time + 1);
-        (event.reason, event.kind, event.refused) = (reason, work.write.kind, work.settings.enforce);
+        (event.kind, event.refused) = (work.write.kind, work.settings.enforce);
         self.host.read_writer(&mut event.writer);
         event.wanted.set(&work.subject, work.editor.claim.ids);
         event.holder.set(&work.other, work.search.claim.ids);

@@ -3,7 +3,7 @@
 use core::ops::ControlFlow::{self, Break, Continue};
 
 use crate::index::Step;
-use crate::{Guard, Host, Ids, Parser, Reason};
+use crate::{Guard, Host, Ids, Parser, Part, Reason, copy};
 
 /// How many lookups one write may take. It is enough for 500,000 claims on the same ids.
 const MAX_STEPS: u32 = 1 << 19;
@@ -26,7 +26,7 @@ impl<H: Host> Guard<'_, H> {
         work.editor.claim.ids = Ids::NONE;
         let known = self.take_record();
         if !known {
-            self.introduce();
+            H::call(self, Part::Introduce);
         }
         // Whatever happens from here, the next write sees what the kernel made of this one.
         self.work.previous = self.work.target;
@@ -53,11 +53,11 @@ impl<H: Host> Guard<'_, H> {
 
     /// Makes a new record the subject.
     #[inline(always)]
-    fn introduce(&mut self) {
+    pub(crate) fn introduce(&mut self) {
         let subject = &mut self.work.subject;
         (subject.died, subject.entered, subject.claims) = (0, 0, [0; 2]);
         self.host.read_origin(&self.work.write, subject);
-        self.describe();
+        H::call(self, Part::Describe);
     }
 
     #[inline(always)]
@@ -94,14 +94,14 @@ impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     fn find_overlaps(&mut self) {
         (self.work.next_extent, self.work.searching) = (0, false);
-        H::repeat(MAX_STEPS, self, |guard, _| guard.search_step());
+        H::repeat(MAX_STEPS, self, |guard, _| guard.find_next());
         if self.work.events == 0 && (self.work.searching || self.work.next_extent != self.work.map.len) {
             self.report(Reason::CROWDED);
         }
     }
 
     #[inline(always)]
-    fn search_step(&mut self) -> ControlFlow<()> {
+    fn find_next(&mut self) -> ControlFlow<()> {
         if !self.work.searching {
             let index = self.work.next_extent;
             if index == self.work.map.len {
@@ -115,15 +115,28 @@ impl<H: Host> Guard<'_, H> {
             }
             return Continue(());
         }
-        match self.work.search.step(&mut self.host) {
-            Step::Searching => {}
-            Step::Done => self.work.searching = false,
-            Step::Found if !self.take_holder() => {}
-            Step::Found if self.may_share() => self.work.shared = true,
-            Step::Found if self.was_just_reported() => {}
-            Step::Found => self.report(Reason::OVERLAP),
+        H::call(self, Part::Search);
+        if self.work.found {
+            H::call(self, Part::Compare);
         }
         if self.refuses() || self.work.events == EVENTS_PER_WRITE { Break(()) } else { Continue(()) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn search_step(&mut self) {
+        let step = self.work.search.step(&mut self.host);
+        (self.work.found, self.work.searching) = (step == Step::Found, step != Step::Done);
+    }
+
+    /// Decides on the overlap that the search has found.
+    #[inline(always)]
+    pub(crate) fn compare(&mut self) {
+        if !self.take_holder() {
+        } else if self.may_share() {
+            self.work.shared = true;
+        } else if !self.was_just_reported() {
+            self.report(Reason::OVERLAP);
+        }
     }
 
     /// Copies the record of the holder that the search found. False if the holder is gone.
@@ -131,7 +144,7 @@ impl<H: Host> Guard<'_, H> {
     fn take_holder(&mut self) -> bool {
         let work = &mut *self.work;
         let Some(record) = self.host.namespace(&work.search.holder) else { return false };
-        work.other = *record;
+        copy(&mut work.other, record);
         work.other.died != work.search.holder && self.host.is_alive(work.search.holder, work.other.lineage.inode)
     }
 

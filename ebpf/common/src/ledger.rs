@@ -4,10 +4,10 @@
 //! fails late, a namespace dies, the loader finds an old one) leaves a note, and the judge settles
 //! the notes before it looks at anything else.
 
-use core::ops::ControlFlow::{self, Break, Continue};
+use core::ops::ControlFlow::{Break, Continue};
 
 use crate::index::anchor;
-use crate::{Guard, Host, Kind, Reason, RuleSet};
+use crate::{Guard, Host, Kind, Part, Reason, RuleSet, copy};
 
 /// How many notes one write settles, so that it never holds the mutex for long.
 const NOTES_PER_WRITE: u32 = 2048;
@@ -29,7 +29,7 @@ impl<H: Host> Guard<'_, H> {
                 _ => guard.usage.unsettled |= u64::from(step == 2 * (1 + NOTES_PER_WRITE)),
             }
             if claimant.ns != 0 {
-                guard.reconcile();
+                H::call(guard, Part::Reconcile);
             }
             Continue(())
         });
@@ -37,7 +37,7 @@ impl<H: Host> Guard<'_, H> {
 
     /// Makes the claimant's claims match its map. After the gids, drops a record that holds nothing.
     #[inline(always)]
-    fn reconcile(&mut self) {
+    pub(crate) fn reconcile(&mut self) {
         let (ns, kind) = (self.work.editor.claimant.ns, self.work.editor.claimant.kind);
         if !self.take_record() {
             return;
@@ -45,7 +45,10 @@ impl<H: Host> Guard<'_, H> {
         let mapped = self.work.subject.died != ns && self.host.is_mapped(ns, kind) && self.subject_is_alive();
         let claims = self.work.subject.claims[kind.index()];
         if claims != 0 && !mapped {
-            H::repeat(claims, self, |guard, _| guard.release_newest());
+            H::repeat(claims, self, |guard, _| {
+                H::call(guard, Part::Release);
+                Continue(())
+            });
         } else if claims == 0 && mapped {
             self.adopt();
         }
@@ -58,7 +61,7 @@ impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     pub(crate) fn take_record(&mut self) -> bool {
         let Some(record) = self.host.namespace(&self.work.editor.claimant.ns) else { return false };
-        self.work.subject = *record;
+        copy(&mut self.work.subject, record);
         self.work.editor.claimant.parent = record.lineage.parent;
         true
     }
@@ -86,9 +89,10 @@ impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     fn adopt(&mut self) {
         if !self.work.subject.has_claims() {
-            self.describe();
+            H::call(self, Part::Describe);
             if let Some(record) = self.host.namespace(&self.work.editor.claimant.ns) {
-                (record.lineage, record.rules) = (self.work.subject.lineage, self.work.subject.rules);
+                copy(&mut record.lineage, &self.work.subject.lineage);
+                copy(&mut record.rules, &self.work.subject.rules);
             }
         }
         let claimant = &self.work.editor.claimant;
@@ -112,14 +116,14 @@ impl<H: Host> Guard<'_, H> {
         self.work.failure = Reason::NONE;
         H::repeat(self.work.map.len, self, |guard, index| {
             if guard.take_extent(index) {
-                guard.work.failure = guard.claim();
+                H::call(guard, Part::Claim);
             }
             if guard.work.failure == Reason::NONE { Continue(()) } else { Break(()) }
         });
     }
 
     #[inline(always)]
-    fn claim(&mut self) -> Reason {
+    pub(crate) fn claim(&mut self) -> Reason {
         let work = &mut *self.work;
         if !work.subject.has_claims() && self.usage.namespaces >= work.settings.max_namespaces.into() {
             return Reason::FULL;
@@ -143,12 +147,11 @@ impl<H: Host> Guard<'_, H> {
     }
 
     #[inline(always)]
-    fn release_newest(&mut self) -> ControlFlow<()> {
+    pub(crate) fn release_newest(&mut self) {
         let work = &mut *self.work;
         work.editor.remove(&mut self.host, work.subject.newest[work.editor.claimant.kind.index()]);
         work.subject.newest[work.editor.claimant.kind.index()] = work.editor.claim.older;
         self.count_claims(-1);
-        Continue(())
     }
 
     /// Brings every counter, and the subject's record, up to date with a change in its claims.

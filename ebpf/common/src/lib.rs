@@ -9,7 +9,8 @@
 //! - A loop of unknown length is a [`Host::repeat`] over one step. 6.1 verifies a step as if it ran
 //!   once, and cuts out branches that this makes look dead, so a step keeps nothing on the stack:
 //!   its state is in [`Work`], which is a map value.
-//! - All frames of a call chain share 512 bytes of stack.
+//! - What has many paths, or many callers, is a [`Part`].
+//! - A call chain has at most eight frames, which share 512 bytes of stack.
 
 #![no_std]
 #![deny(unsafe_code)]
@@ -24,6 +25,7 @@ mod judge;
 mod layout;
 mod ledger;
 mod parser;
+mod part;
 #[cfg(feature = "loader")]
 mod pod;
 mod sharing;
@@ -35,5 +37,6 @@ pub use ids::{Extent, Ids, Kind, MAX_EXTENTS, Map};
 pub use journal::{Event, EventKey, MAX_EVENTS, Party, Reason, Totals, Writer};
 pub use layout::{Lineage, Namespace, Offsets, Settings, Usage, Write, control};
 pub use parser::Parser;
+pub use part::Part;
 pub use sharing::{MAX_RULES, Rule, RuleSet};
-pub use work::{Guard, Work};
+pub use work::{Guard, Work, copy};

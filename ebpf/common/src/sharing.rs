@@ -17,6 +17,8 @@ pub struct Rule(pub [Ids; 2]);
 pub struct RuleSet([u64; MAX_RULES / 64]);
 
 impl RuleSet {
+    pub const EMPTY: Self = Self([0; _]);
+
     pub fn insert(&mut self, rule: usize) {
         self.0[rule / 64] |= 1 << (rule % 64);
     }

@@ -3,7 +3,7 @@
 use core::ops::ControlFlow::{Break, Continue};
 
 use crate::index::{Editor, Search};
-use crate::{Event, Extent, Host, Map, Namespace, Parser, Reason, Settings, Totals, Usage, Write};
+use crate::{Event, Extent, Host, Map, Namespace, Parser, Part, Reason, Settings, Totals, Usage, Write};
 
 /// One generation of the guard. The caller holds the kernel's `userns_state_mutex`.
 pub struct Guard<'a, H> {
@@ -40,10 +40,14 @@ pub struct Work {
     /// In: inside ids of the parent. Out: `outside`, and `translated`.
     translation: Extent,
     translated: bool,
+    /// Whether the extent at `extent` claims anything.
+    pub(crate) claimable: bool,
+    pub(crate) found: bool,
     pub(crate) rule_found: bool,
     pub(crate) searching: bool,
     pub(crate) in_force: bool,
     pub(crate) shared: bool,
+    pub(crate) extent: u32,
     /// The next extent to judge.
     pub(crate) next_extent: u32,
     /// How many events this write has caused.
@@ -71,15 +75,24 @@ impl Work {
             text: [0; _],
             translation: Extent::default(),
             translated: false,
+            claimable: false,
+            found: false,
             rule_found: false,
             searching: false,
             in_force: false,
             shared: false,
+            extent: 0,
             next_extent: 0,
             events: 0,
             failure: Reason::NONE,
         }
     }
+}
+
+/// An assignment between two map values would be a `memmove`, which on BPF goes a byte at a time.
+#[inline(never)]
+pub fn copy<T: Copy>(to: &mut T, from: &T) {
+    *to = *from;
 }
 
 impl<H: Host> Guard<'_, H> {
@@ -105,7 +118,14 @@ impl<H: Host> Guard<'_, H> {
     /// Makes an extent of the map the claim in hand. False if it is the owner's own id, which claims nothing.
     #[inline(always)]
     pub(crate) fn take_extent(&mut self, index: u32) -> bool {
-        let extent = *self.work.map.at(index);
+        self.work.extent = index;
+        H::call(self, Part::TakeExtent);
+        self.work.claimable
+    }
+
+    #[inline(always)]
+    pub(crate) fn make_claim_of_extent(&mut self) -> bool {
+        let extent = *self.work.map.at(self.work.extent);
         if extent.count == 1 && extent.outside == self.work.subject.lineage.own[self.work.editor.claimant.kind.index()]
         {
             return false;

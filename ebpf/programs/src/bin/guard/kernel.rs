@@ -1,11 +1,13 @@
 //! Reads the kernel's structures, at the offsets that the loader found in its BTF.
 
+use core::mem::MaybeUninit;
+
 use aya_ebpf::helpers::generated::{
     bpf_get_current_comm, bpf_get_current_task, bpf_ktime_get_boot_ns, bpf_probe_read_kernel, bpf_probe_read_kernel_str,
 };
 use aya_ebpf::helpers::{bpf_get_current_pid_tgid, bpf_get_current_uid_gid};
 use isons_ebpf_common::{
-    CgroupPath, Extent, Kernel, Kind, Lineage, MAX_EXTENTS, Map, Namespace, Offsets, Write, Writer,
+    CgroupPath, Extent, Host, Kernel, Kind, Lineage, MAX_EXTENTS, Map, Namespace, Offsets, Write, Writer,
 };
 
 use crate::{Bpf, maps};
@@ -58,19 +60,23 @@ fn read_id(address: u64) -> u64 {
 }
 
 /// Copies a string and its NUL, cut to `N` bytes, and returns how many that was: 1 if it cannot be read.
+///
+/// # Safety
+/// `to` must be valid for writes.
 #[inline(always)]
-fn read_string<const N: usize>(to: &mut [u8; N], from: u64) -> usize {
+unsafe fn read_string<const N: usize>(to: *mut [u8; N], from: u64) -> usize {
     // SAFETY: the helper writes at most `N` bytes.
-    unsafe { bpf_probe_read_kernel_str(to.as_mut_ptr().cast(), N as u32, from as *const _) }.max(1) as usize
+    unsafe { bpf_probe_read_kernel_str(to.cast(), N as u32, from as *const _) }.max(1) as usize
 }
 
 /// The length of a string of under 4,096 bytes.
 #[inline(always)]
 pub fn string_len(address: u64) -> u32 {
     const CHUNK: usize = 256;
-    let mut chunk = [0; CHUNK + 1];
+    let mut chunk = MaybeUninit::<[u8; CHUNK + 1]>::uninit();
     for start in (0..4096).step_by(CHUNK) {
-        let len = read_string(&mut chunk, address + start as u64) - 1;
+        // SAFETY: the pointer is to a local.
+        let len = unsafe { read_string(chunk.as_mut_ptr(), address + start as u64) } - 1;
         if len < CHUNK {
             return (start + len) as u32;
         }
@@ -139,13 +145,14 @@ fn read_cgroup(path: &mut CgroupPath) {
     let cgroup = read_u64(read_u64(current_task() + offset!(task_cgroups)) + offset!(cgroups_default));
     let levels = read_u32(cgroup + offset!(cgroup_level)).min(MAX_LEVEL);
     let mut state = (buffer, cgroup + offset!(cgroup_ancestors) + 8);
-    crate::bpf_repeat(levels, &mut state, |(buffer, below_root), index| {
+    Bpf::repeat(levels, &mut state, |(buffer, below_root), index| {
         let ancestor = read_u64(*below_root + 8 * u64::from(index));
         let name = read_u64(read_u64(ancestor + offset!(cgroup_node)) + offset!(node_name));
         let start = 4 + buffer.len as usize % 256;
         // SAFETY: 256 bytes from an offset under 260 lie within `path` and `overflow`.
         let free = unsafe { &mut *core::ptr::from_mut(*buffer).cast::<u8>().add(start).cast::<[u8; 256]>() };
-        let copied = read_string(free, name);
+        // SAFETY: the pointer is from a reference.
+        let copied = unsafe { read_string(free, name) };
         free[(copied - 1) % 256] = b'/';
         buffer.len += copied as u64;
         if buffer.len < CgroupPath::CAPACITY as u64 {
@@ -154,7 +161,7 @@ fn read_cgroup(path: &mut CgroupPath) {
             core::ops::ControlFlow::Break(())
         }
     });
-    *path = state.0.path;
+    isons_ebpf_common::copy(path, &state.0.path);
 }
 
 impl Kernel for Bpf {
@@ -220,8 +227,11 @@ fn is_alive(ns: u64, inode: u32) -> bool {
 #[inline(never)]
 fn read_map(address: u64, map: &mut Map) {
     map.len = read_u32(address + offset!(map_len)).min(MAX_EXTENTS as u32);
-    let extents =
-        if map.len <= INLINE_EXTENTS { address + offset!(map_inline) } else { read_u64(address + offset!(map_forward)) };
+    let extents = if map.len <= INLINE_EXTENTS {
+        address + offset!(map_inline)
+    } else {
+        read_u64(address + offset!(map_forward))
+    };
     // The verifier needs a mask that the compiler cannot drop.
     // SAFETY: a read of a live reference.
     let len = unsafe { (&raw const map.len).read_volatile() } % map.extents.len() as u32;

@@ -18,17 +18,16 @@
 
 mod kernel;
 mod maps;
+mod parts;
 
-use core::ffi::c_void;
+use core::hint::black_box;
 use core::intrinsics::{AtomicOrdering, atomic_xchg};
-use core::ops::ControlFlow;
 
-use aya_ebpf::{EbpfContext, Global};
-use aya_ebpf::helpers::generated::bpf_loop;
 use aya_ebpf::macros::{fentry, fexit, lsm};
 use aya_ebpf::programs::{FEntryContext, FExitContext, LsmContext};
+use aya_ebpf::{EbpfContext, Global};
 use aya_log_ebpf::warn;
-use isons_ebpf_common::{Guard, Host, Kernel, Kind, Settings, Write, control};
+use isons_ebpf_common::{Kernel, Kind, Settings, Write, control, copy};
 
 const EPERM: i32 = 1;
 const CAP_SETGID: u32 = 6;
@@ -51,25 +50,6 @@ static LOADER: Global<u32> = Global::new(0);
 
 /// The running kernel, and the maps.
 struct Bpf;
-
-impl Host for Bpf {
-    #[inline(always)]
-    fn repeat<S>(times: u32, state: &mut S, step: impl Fn(&mut S, u32) -> ControlFlow<()>) {
-        bpf_repeat(times, state, step);
-    }
-}
-
-#[inline(always)]
-fn bpf_repeat<S, F: Fn(&mut S, u32) -> ControlFlow<()>>(times: u32, state: &mut S, _step: F) {
-    extern "C" fn callback<S, F: Fn(&mut S, u32) -> ControlFlow<()>>(index: u64, state: *mut S) -> u64 {
-        const { assert!(size_of::<F>() == 0, "a step must capture nothing") };
-        // SAFETY: `F` has no bytes, and `state` is the caller's exclusive borrow, handed back by the kernel.
-        let (step, state) = unsafe { (core::mem::zeroed::<F>(), &mut *state) };
-        step(state, index as u32).is_break().into()
-    }
-    // SAFETY: the callback has the type that the kernel calls, and `state` outlives the loop.
-    unsafe { bpf_loop(times, callback::<S, F> as *mut c_void, core::ptr::from_mut(state).cast(), 0) };
-}
 
 #[fentry]
 pub fn isons_uid_write(context: FEntryContext) -> i32 {
@@ -129,7 +109,12 @@ pub fn isons_capable(context: LsmContext) -> i32 {
         CAP_SETGID => Kind::GID,
         _ => return 0,
     };
-    if permits(context.arg(0), context.arg(1), kind) { 0 } else { -EPERM }
+    if permits(context.arg(0), context.arg(1), kind) {
+        return 0;
+    }
+    // Keeps the branch: the verifier could not bound a verdict that was computed from a flag.
+    black_box(());
+    -EPERM
 }
 
 #[inline(never)]
@@ -155,17 +140,16 @@ fn permits(cred: u64, ns: u64, kind: Kind) -> bool {
     // During a restart, the old generation looks at the earlier reading and the new one at the later,
     // so whichever runs first, one of them is in force.
     let in_force = (write.active_at_entry..=active()).contains(&generation);
-    let (Some(state), Some(usage), Some(totals)) = (maps::state(), maps::usage(), maps::totals()) else {
-        return true;
-    };
+    let Some(state) = maps::state() else { return true };
+    let Some(mut guard) = maps::guard(&mut state.work) else { return true };
     // The kernel's mutex already keeps writers apart. This keeps the tables whole if it ever does not.
     // SAFETY: the pointer is to an aligned word of a map value.
     if unsafe { atomic_xchg::<u64, { AtomicOrdering::SeqCst }>(&raw mut state.busy, 1) } != 0 {
         return !in_force || SETTINGS.load().enforce == 0;
     }
-    let work = &mut state.work;
-    (work.settings, work.write, work.target) = (SETTINGS.load(), *write, target);
-    let admitted = Guard { host: Bpf, work, usage, totals }.admit(in_force);
+    (guard.work.settings, guard.work.target) = (SETTINGS.load(), target);
+    copy(&mut guard.work.write, write);
+    let admitted = guard.admit(in_force);
     // SAFETY: as above.
     unsafe { atomic_xchg::<u64, { AtomicOrdering::SeqCst }>(&raw mut state.busy, 0) };
     admitted

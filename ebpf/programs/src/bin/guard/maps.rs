@@ -6,7 +6,8 @@ use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, Queue};
 use isons_ebpf_common::index::{Entry, Key};
 use isons_ebpf_common::{
-    CgroupPath, Event, EventKey, MAX_EVENTS, MAX_RULES, Namespace, Rule, RuleSet, Tables, Totals, Usage, Work, Write,
+    CgroupPath, Event, EventKey, Guard, MAX_EVENTS, MAX_RULES, Namespace, Rule, RuleSet, Tables, Totals, Usage, Work,
+    Write,
 };
 
 use crate::Bpf;
@@ -91,7 +92,9 @@ pub fn current_write(create: bool) -> Option<&'static mut Write> {
     let flags = if create { BPF_LOCAL_STORAGE_GET_F_CREATE.into() } else { 0 };
     let map = (&raw const WRITES).cast_mut().cast();
     // SAFETY: the result is null, or storage of the size of a `Write` that only this task uses.
-    unsafe { bpf_task_storage_get(map, bpf_get_current_task_btf(), core::ptr::null_mut(), flags).cast::<Write>().as_mut() }
+    unsafe {
+        bpf_task_storage_get(map, bpf_get_current_task_btf(), core::ptr::null_mut(), flags).cast::<Write>().as_mut()
+    }
 }
 
 #[inline(always)]
@@ -120,8 +123,8 @@ pub fn usage() -> Option<&'static mut Usage> {
 }
 
 #[inline(always)]
-pub fn totals() -> Option<&'static mut Totals> {
-    value(TOTALS.get_ptr_mut(0))
+pub fn guard(work: &mut Work) -> Option<Guard<'_, Bpf>> {
+    Some(Guard { host: Bpf, work, usage: usage()?, totals: value(TOTALS.get_ptr_mut(0))? })
 }
 
 #[inline(always)]

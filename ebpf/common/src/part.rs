@@ -1,0 +1,37 @@
+//! The parts of a verdict that the verifier checks on their own.
+//!
+//! It follows a plain call anew for each path that leads there, which exhausts its million
+//! instructions. A part is checked once, so it takes its input from [`crate::Work`] alone.
+
+use crate::{Guard, Host};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Part {
+    Reconcile,
+    Introduce,
+    Describe,
+    TakeExtent,
+    Claim,
+    Release,
+    Search,
+    Compare,
+    Report,
+}
+
+impl<H: Host> Guard<'_, H> {
+    /// Runs the body of a part, for [`Host::call`].
+    #[inline(always)]
+    pub fn perform(&mut self, part: Part) {
+        match part {
+            Part::Reconcile => self.reconcile(),
+            Part::Introduce => self.introduce(),
+            Part::Describe => self.describe(),
+            Part::TakeExtent => self.work.claimable = self.make_claim_of_extent(),
+            Part::Claim => self.work.failure = self.claim(),
+            Part::Release => self.release_newest(),
+            Part::Search => self.search_step(),
+            Part::Compare => self.compare(),
+            Part::Report => self.write_event(),
+        }
+    }
+}
