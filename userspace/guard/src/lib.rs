@@ -30,7 +30,7 @@ pub use journal::{Batch, Journal};
 pub use logger::log_events;
 pub use policy::{Policy, PolicyError};
 pub use server::{MetricsAddress, MetricsServer};
-pub use start::{Started, start, stop};
+pub use start::{Started, start, stop, upgrade};
 pub use status::{Running, Table, Writes, status};
 pub use suggest::{Suggestion, suggest};
 pub use support::{Unsupported, check_kernel};

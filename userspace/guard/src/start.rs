@@ -21,9 +21,22 @@ pub struct Started {
 pub fn start(config: Config) -> Result<Started> {
     support::require_root()?;
     let offsets = support::examine()?;
-    let manifest = Manifest::new(config);
+    replace(Lock::take()?, config, &offsets)
+}
 
+/// As [`start`], with the settings of the running guard. Its policy file is not read again.
+pub fn upgrade() -> Result<Started> {
+    support::require_root()?;
+    // Taking the lock would create the directory.
+    pins::active()?.ok_or(Error::NotRunning)?;
+    let offsets = support::examine()?;
     let lock = Lock::take()?;
+    let running = pins::read_active(Manifest::read)?.ok_or(Error::NotRunning)?;
+    replace(lock, running.config, &offsets)
+}
+
+fn replace(lock: Lock, config: Config, offsets: &Offsets) -> Result<Started> {
+    let manifest = Manifest::new(config);
     let old = pins::active()?;
     lock.sweep(old)?;
     if old.is_some_and(|old| is_current(old, &manifest)) {
@@ -31,7 +44,7 @@ pub fn start(config: Config) -> Result<Started> {
     }
 
     let new = old.map_or(1, |old| old + 1);
-    match prepare(new, old, &manifest, &offsets).and_then(|warnings| lock.activate(new).map(|()| warnings)) {
+    match prepare(new, old, &manifest, offsets).and_then(|warnings| lock.activate(new).map(|()| warnings)) {
         Ok(warnings) => lock.sweep(Some(new)).map(|()| Started { changed: true, warnings }),
         Err(error) => {
             // What this cannot remove is not in force, and the next start or stop removes it.

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::ensure;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use isons_guard::{Config, DEFAULT_CAPACITY, MAX_CAPACITY, Mode, Policy, Running, Writes};
+use isons_guard::{Config, DEFAULT_CAPACITY, MAX_CAPACITY, Mode, Policy, Running, Started, Writes};
 use serde::Serialize;
 
 use crate::output;
@@ -29,6 +29,9 @@ enum Action {
     /// Put the guard in force, or change the running one without a gap
     #[command(after_help = "Example:\n  isons guard start --mode audit --policy compatible")]
     Start(Start),
+    /// Put this version's programs in force, and keep the running guard's settings
+    #[command(after_help = "Example:\n  isons guard upgrade")]
+    Upgrade,
     /// Remove the guard, with its claims and events
     #[command(after_help = "Example:\n  isons guard stop")]
     Stop,
@@ -77,10 +80,9 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
             let default = || Policy::default_under(root.unwrap_or("/".as_ref()));
             let policy = policy.map_or_else(default, |name| Policy::named(&name))?;
             require_live(root)?;
-            let started = isons_guard::start(Config { mode, policy, capacity })?;
-            started.warnings.iter().for_each(output::warning);
-            Some(started.changed)
+            Some(warn(isons_guard::start(Config { mode, policy, capacity })?))
         }
+        Action::Upgrade => require_live(root).and_then(|()| Ok(Some(warn(isons_guard::upgrade()?))))?,
         Action::Stop => require_live(root).and_then(|()| Ok(Some(isons_guard::stop()?)))?,
         Action::Status => require_live(root).map(|()| None)?,
         Action::Suggest => return require_live(root).and_then(|()| suggest(args.json)),
@@ -97,6 +99,12 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
         "some of the guard's programs have been unpinned\n  help: `isons guard start` restores them"
     );
     Ok(ExitCode::SUCCESS)
+}
+
+/// Prints the warnings, and returns whether anything changed.
+fn warn(started: Started) -> bool {
+    started.warnings.iter().for_each(output::warning);
+    started.changed
 }
 
 pub(super) fn require_live(root: Option<&Path>) -> anyhow::Result<()> {
