@@ -3,7 +3,7 @@
 use std::fs::{self, File, Permissions};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -54,7 +54,7 @@ fn assert_adorned(path: &Path, base: u32) {
 }
 
 /// A tree of adorned files, each with a second name, and the paths in it.
-fn adorned_tree(files: usize) -> (Scratch, Vec<std::path::PathBuf>) {
+fn adorned_tree(files: usize) -> (Scratch, Vec<PathBuf>) {
     let tree = Scratch::new();
     let mut paths = vec![tree.path().join("a"), tree.path().join("a/b"), tree.path().into()];
     fs::create_dir_all(&paths[1]).unwrap();
@@ -87,24 +87,27 @@ fn a_finished_shift_between_overlapping_maps_is_repeated_only_on_request() {
     paths.iter().for_each(|path| assert_adorned(path, 1002));
 }
 
+/// Starts a shift, and kills it as soon as it has reached the file that is `depth` from either end of `paths`.
+fn kill_midway(tree: &Scratch, paths: &[PathBuf], depth: usize) {
+    let mut child = shift(tree, OVERLAPPING).stdout(Stdio::null()).spawn().unwrap();
+    // tmpfs lists the newest first or last, depending on the kernel.
+    let ends = [&paths[depth], &paths[paths.len() - depth]];
+    while ends.iter().all(|path| path.metadata().unwrap().uid() == 1001) && child.try_wait().unwrap().is_none() {}
+    child.kill().unwrap();
+    child.wait().unwrap();
+}
+
 #[test]
 fn after_any_number_of_kills_the_same_command_finishes_the_job() {
-    let (tree, paths) = adorned_tree(700);
-    let moved = || paths.iter().filter(|path| path.metadata().unwrap().uid() != 1001).count();
-    for round in 1..=3 {
-        let mut child = shift(&tree, OVERLAPPING).stdout(Stdio::null()).spawn().unwrap();
-        // tmpfs lists the newest first or last, depending on the kernel.
-        let [early, late] = [round * 100, paths.len() - round * 100].map(|index| &paths[index]);
-        while [early, late].iter().all(|path| path.metadata().unwrap().uid() == 1001)
-            && child.try_wait().unwrap().is_none()
-        {}
-        child.kill().unwrap();
-        child.wait().unwrap();
-        if round == 1 {
-            assert!((1..paths.len()).contains(&moved()), "the kill did not land in the middle");
-            shift(&tree, "--from 1000:65536 --to foreign").complains(1, &format!("`{OVERLAPPING}` is unfinished"));
-        }
-    }
+    // On a busy host, a shift can end before the kill arrives.
+    let half_shifted = (0..20).map(|_| adorned_tree(700)).find(|(tree, paths)| {
+        kill_midway(tree, paths, 100);
+        paths.iter().any(|path| path.metadata().unwrap().uid() == 1001)
+    });
+    let (tree, paths) = half_shifted.expect("no kill landed in the middle");
+    shift(&tree, "--from 1000:65536 --to foreign").complains(1, &format!("`{OVERLAPPING}` is unfinished"));
+    kill_midway(&tree, &paths, 200);
+    kill_midway(&tree, &paths, 300);
     shift(&tree, OVERLAPPING).prints();
     paths.iter().for_each(|path| assert_adorned(path, 1001));
 }
