@@ -13,13 +13,15 @@ use crate::support::varlink::refusal;
 use crate::support::{ALICE, eventually};
 
 #[test]
-fn a_borrower_makes_cgroups_only_below_a_delegated_one() {
+fn a_borrower_makes_cgroups_only_below_a_delegated_one_which_goes_with_it() {
     let (namespace, cgroup) = (broker().borrow(ALICE).namespace, disk::cgroup(ALICE));
     fs::set_permissions(&cgroup, std::os::unix::fs::PermissionsExt::from_mode(0o777)).expect("chmod");
     let make = || inside(&namespace, || fs::create_dir_all(cgroup.join("a/b")));
     assert_eq!(make(), Err(Errno::EPERM));
     broker().add_cgroup(ALICE, &namespace, &open(&cgroup)).expect("delegate");
     assert_eq!(make(), Ok(()));
+    drop(namespace);
+    eventually("the cgroup is removed", || !cgroup.exists());
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! `MountImage`, with images and keys that the real tools make here.
 
 use std::fs::{self, File};
+use std::io;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Once;
 
@@ -24,27 +26,32 @@ const HERE: &str = "/var/tmp/images";
 fn prepare() {
     static PREPARED: Once = Once::new();
     PREPARED.call_once(|| {
-        let verity = |kind: &str| format!("[Partition]\nType=root{kind}\nVerityMatchKey=root\n");
-        sh(&format!("mkdir -p {HERE}/parts {HERE}/tree/etc /etc/verity.d"));
-        for (name, text) in [
-            ("parts/1.conf", verity("") + "Verity=data\nFormat=ext4\nCopyFiles=/\nSizeMinBytes=4M\nSizeMaxBytes=4M\n"),
-            ("parts/2.conf", verity("-verity") + "Verity=hash\nSizeMinBytes=1M\nSizeMaxBytes=1M\n"),
-            ("parts/3.conf", verity("-verity-sig") + "Verity=signature\n"),
-            ("tree/etc/motd", "signed and sealed".into()),
-        ] {
-            fs::write(format!("{HERE}/{name}"), text).expect("write");
-        }
         sh(&format!(
-            "cd {HERE}; chown 33:33 tree/etc/motd
+            "mkdir -p {HERE}/parts {HERE}/tree/etc /etc/verity.d; cd {HERE}
+             printf 'signed and sealed' >tree/etc/motd; chown 33:33 tree/etc/motd
+             head -c 1200000 /dev/urandom >tree/filler
              key() {{ name=$1; shift; openssl req -x509 -nodes -subj /CN=images -keyout $name.key -out $name.crt \"$@\"; }}
              key trusted -newkey rsa:2048
              key curve -newkey ec -pkeyopt ec_paramgen_curve:P-256
              key stranger -newkey ec -pkeyopt ec_paramgen_curve:P-256
-             cp trusted.crt curve.crt /etc/verity.d/
-             systemd-repart --definitions=parts --root=tree --empty=create --size=40M --offline=yes --dry-run=no \
-               --private-key=trusted.key --certificate=trusted.crt signed.raw"
+             cp trusted.crt curve.crt /etc/verity.d/"
         ));
+        repart("signed.raw", "root", "squashfs", "2M");
     });
+}
+
+/// Makes a signed image of the tree.
+fn repart(name: &str, designator: &str, file_system: &str, size: &str) {
+    let data = format!("Verity=data\nFormat={file_system}\nCopyFiles=/\nSizeMinBytes={size}\nSizeMaxBytes={size}");
+    let hash = "Verity=hash\nSizeMinBytes=1M\nSizeMaxBytes=1M";
+    for (number, kind, rest) in [(1, "", &*data), (2, "-verity", hash), (3, "-verity-sig", "Verity=signature")] {
+        let text = format!("[Partition]\nType={designator}{kind}\nVerityMatchKey=tree\n{rest}\n");
+        fs::write(format!("{HERE}/parts/{number}.conf"), text).expect("write");
+    }
+    sh(&format!(
+        "cd {HERE}; systemd-repart --definitions=parts --root=tree --empty=create --size=auto --offline=yes \
+           --dry-run=no --private-key=trusted.key --certificate=trusted.crt {name}"
+    ));
 }
 
 /// A copy of the signed image.
@@ -55,8 +62,9 @@ impl Image {
 
     fn new() -> Self {
         prepare();
-        sh(&format!("cd {HERE}; rm -f copy.raw; cp --sparse=always signed.raw copy.raw"));
-        Self(File::options().read(true).write(true).open(format!("{HERE}/copy.raw")).expect("open"))
+        let mut copy = tempfile::tempfile_in(HERE).expect("a file");
+        io::copy(&mut open(format!("{HERE}/signed.raw")), &mut copy).expect("copy");
+        Self(copy)
     }
 
     /// Where partition `number` starts.
@@ -99,11 +107,29 @@ impl Image {
     }
 }
 
+/// The mapper devices, and the loop devices that read an image.
+fn devices() -> usize {
+    let devices = fs::read_dir("/sys/block").expect("list the block devices").flatten().map(|device| device.path());
+    let reads_an_image =
+        |device: &PathBuf| fs::read_to_string(device.join("loop/backing_file")).is_ok_and(|file| file.contains(HERE));
+    devices.filter(|device| device.join("dm").exists() || reads_an_image(device)).count()
+}
+
 /// udev may have a device open for a moment.
 #[track_caller]
 fn assert_no_device_is_left() {
-    let devices = "{ losetup --list --noheadings; ls /sys/block; } | grep -e '\\.raw' -e ^dm- || true";
-    eventually("no device is left", || sh(devices).is_empty());
+    eventually("no device is left", || devices() == 0);
+}
+
+#[track_caller]
+fn assert_holds_the_tree(mount: Mount, namespace: &UserNs) {
+    let written = inside(namespace, || {
+        mount.attach(open("/tmp")).expect("attach");
+        assert_eq!(fs::read_to_string("/tmp/etc/motd")?, "signed and sealed");
+        assert_eq!([owner("/tmp/etc"), owner("/tmp/etc/motd")], [(0, 0), (33, 33)]);
+        fs::write("/tmp/new", "")
+    });
+    assert_eq!(written, Err(Errno::EROFS));
 }
 
 #[test]
@@ -111,20 +137,27 @@ fn a_signed_image_is_mounted_read_only_with_the_namespaces_ids() {
     let (image, namespace) = (Image::new(), broker().borrow(ALICE).namespace);
     let mut reply = image.call(&namespace, json!({})).expect("mount");
     let partition = &reply.fields["partitions"][0];
-    assert_eq!((&partition["designator"], &partition["fileSystemType"]), (&json!("root"), &json!("ext4")));
+    assert_eq!((&partition["designator"], &partition["fileSystemType"]), (&json!("root"), &json!("squashfs")));
     assert_eq!((&partition["offset"], &partition["writable"]), (&json!(image.offset(1)), &json!(false)));
-    assert!(sh("veritysetup status $(cat /sys/block/dm-*/dm/name)").contains("verified"));
-
-    let mount = Mount::from(reply.fds.remove(0));
-    let written = inside(&namespace, || {
-        mount.attach(open("/tmp")).expect("attach");
-        assert_eq!(fs::read_to_string("/tmp/etc/motd")?, "signed and sealed");
-        assert_eq!([owner("/tmp/etc"), owner("/tmp/etc/motd")], [(0, 0), (33, 33)]);
-        fs::write("/tmp/new", "")
-    });
-    assert_eq!(written, Err(Errno::EROFS));
-    drop(mount);
+    assert!(sh("dmsetup status").ends_with("verity V"));
+    assert_eq!(devices(), 3);
+    assert_holds_the_tree(reply.fds.remove(0).into(), &namespace);
     assert_no_device_is_left();
+}
+
+#[test]
+#[ignore = "slow: makes two more images, and hashes 32 MiB"]
+fn other_file_systems_and_a_usr_partition_are_mounted_too() {
+    prepare();
+    let namespace = broker().borrow(ALICE).namespace;
+    for (designator, file_system, size) in [("root", "ext4", "32M"), ("usr", "erofs", "2M")] {
+        repart(file_system, designator, file_system, size);
+        let mut reply = Image(open(format!("{HERE}/{file_system}"))).call(&namespace, json!({})).expect(file_system);
+        let partition = &reply.fields["partitions"][0];
+        assert_eq!([&partition["designator"], &partition["fileSystemType"]], [designator, file_system]);
+        assert_holds_the_tree(reply.fds.remove(0).into(), &namespace);
+        assert_no_device_is_left();
+    }
 }
 
 #[test]
@@ -147,7 +180,7 @@ fn an_image_that_no_trusted_key_vouches_for_is_refused_and_leaves_nothing() {
         (|image| image.signed_by("stranger", "", None), "KeyNotFound", "/etc/verity.d/"),
         (|image| image.signed_by("trusted", "-noattr", Some("other")), "KeyNotFound", "/etc/verity.d/"),
         (|image| image.signed_by("trusted", "", Some("other")), "KeyNotFound", "/etc/verity.d/"),
-        (|image| image.damage(1, 3 << 20), "VerityFailure", "does not match its signed hash, from byte 3145728"),
+        (|image| image.damage(1, 1 << 20), "VerityFailure", "does not match its signed hash, from byte 1048576"),
         (|image| image.damage(2, 4096), "VerityFailure", "does not match its signed hash"),
         (|image| image.damage(2, 64), "VerityFailure", "header is damaged"),
         (|image| image.damage(3, 0), "VerityFailure", "no root hash and signature"),
@@ -165,7 +198,7 @@ fn an_image_that_no_trusted_key_vouches_for_is_refused_and_leaves_nothing() {
 fn the_callers_policy_descriptor_and_limit_are_respected() {
     let (image, namespace) = (Image::new(), broker().borrow(ALICE).namespace);
     assert_eq!(refusal(image.call(&namespace, json!({ "imagePolicy": "root=encrypted" }))), "DeniedByImagePolicy");
-    let write_only = Image(File::options().write(true).open(format!("{HERE}/copy.raw")).expect("open"));
+    let write_only = Image(File::options().write(true).open(format!("{HERE}/signed.raw")).expect("open"));
     assert_eq!(refusal(write_only.call(&namespace, json!({}))), "InvalidParameter imageFileDescriptor");
 
     let held = [(); 2].map(|()| image.call(&namespace, json!({ "imagePolicy": "root=signed" })).expect("mount"));
@@ -175,10 +208,12 @@ fn the_callers_policy_descriptor_and_limit_are_respected() {
 }
 
 #[test]
-fn systemds_own_client_reads_an_image_through_it() {
+fn with_systemds_socket_paths_its_own_client_reads_an_image() {
     prepare();
-    sh("systemctl stop systemd-nsresourced.socket systemd-nsresourced.service systemd-mountfsd.socket");
+    sh("systemctl stop systemd-nsresourced.socket systemd-nsresourced.service");
     daemon::start(Command::new("isons").args(["daemon", "--serve-systemd-paths"]));
+    // The first call surveys the host, which on a busy emulator outlasts the client's time-out.
+    broker().borrow(ALICE);
     let read = run_as(ALICE, &["systemd-dissect", "--copy-from", &format!("{HERE}/signed.raw"), "/etc/motd"]);
     daemon::stop(Signal::SIGTERM);
     assert_eq!(read.ok(), "signed and sealed");

@@ -9,6 +9,7 @@ mod fence;
 mod guarded;
 mod images;
 mod isolated;
+mod network;
 mod protocol;
 mod service;
 mod support;

@@ -1,4 +1,7 @@
 //! What any `io.systemd.NamespaceResource` must do. Each test also runs against systemd's own.
+//!
+//! The sandbox in its unit keeps systemd 257 from making a veth pair and from removing a cgroup, so the tests
+//! of those are in `network` and `cgroups`.
 
 use std::fs;
 use std::os::fd::AsRawFd;
@@ -7,11 +10,10 @@ use std::path::Path;
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::ns::{MapLine, UserNs};
 use nix::errno::Errno;
-use nix::sched::{CloneFlags, setns};
 use serde_json::json;
 
 use crate::support::disk::{self, open, owner};
-use crate::support::process::{attempt, inside, mapped_namespace, new_namespace, new_network};
+use crate::support::process::{inside, mapped_namespace, new_namespace};
 use crate::support::varlink::refusal;
 use crate::support::{ALICE, BLOCK, BOB, Service, eventually, sh, unique_name};
 
@@ -35,8 +37,7 @@ against_both! {
     a_name_is_taken_for_its_user_until_its_namespace_dies,
     a_namespace_registers_once_and_borrows_nothing_by_it,
     a_borrower_writes_only_on_a_mount_that_root_granted,
-    a_cgroup_is_delegated_until_the_namespace_dies,
-    a_veth_pair_joins_the_namespace_to_the_host,
+    a_cgroup_of_the_callers_is_delegated,
 }
 
 pub(crate) fn nsresourced() -> Service {
@@ -130,7 +131,7 @@ fn a_borrower_writes_only_on_a_mount_that_root_granted(service: Service) {
     assert_eq!(create(), Ok(()));
 }
 
-fn a_cgroup_is_delegated_until_the_namespace_dies(service: Service) {
+fn a_cgroup_of_the_callers_is_delegated(service: Service) {
     let (borrower, cgroup) = (service.borrow(ALICE), disk::cgroup(ALICE));
     let add = |path: &Path| service.add_cgroup(ALICE, &borrower.namespace, &open(path));
     assert_eq!(refusal(add(&disk::cgroup(BOB))), "PermissionDenied");
@@ -141,27 +142,4 @@ fn a_cgroup_is_delegated_until_the_namespace_dies(service: Service) {
         assert_eq!(owner(cgroup.join(name)), (borrower.start, borrower.start), "{name}");
     }
     assert_eq!(owner(cgroup.join("cgroup.max.depth")), (0, 0));
-    drop(borrower);
-    eventually("the cgroup is removed", || !cgroup.exists());
-}
-
-fn a_veth_pair_joins_the_namespace_to_the_host(service: Service) {
-    let (namespace, stranger) = (service.borrow(ALICE).namespace, service.borrow(BOB).namespace);
-    let refused = service.add_veth(ALICE, &namespace, &new_network(&stranger));
-    assert_eq!(refusal(refused), "InvalidParameter networkNamespaceFileDescriptor");
-
-    let network = new_network(&namespace);
-    let names = service.add_veth(ALICE, &namespace, &network).expect("a veth pair").fields;
-    assert_eq!(names["namespaceInterfaceName"], "host0");
-    let host = names["hostInterfaceName"].as_str().expect("a name");
-    sh(&format!("ip addr add 10.77.0.1/30 dev {host}; ip link set {host} up"));
-    let listener = std::net::TcpListener::bind("10.77.0.1:0").expect("listen");
-    let reached = attempt(|| {
-        setns(&network, CloneFlags::CLONE_NEWNET)?;
-        sh("ip addr add 10.77.0.2/30 dev host0; ip link set host0 up");
-        std::net::TcpStream::connect(listener.local_addr()?).map(drop)
-    });
-    assert_eq!(reached, Ok(()));
-    drop(network);
-    eventually("the pair is gone", || !Path::new("/sys/class/net").join(host).exists());
 }

@@ -7,13 +7,15 @@ use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::Command;
 
+use isons_tests::isons;
+use nix::sys::signal::Signal;
 use nix::sys::socket::{setsockopt, sockopt};
 use serde_json::json;
 
 use crate::support::daemon::{self, PINS, SOCKET, broker};
 use crate::support::disk::{self, open};
 use crate::support::fuse::StuckFile;
-use crate::support::process::{new_namespace, new_network};
+use crate::support::process::new_namespace;
 use crate::support::varlink::{Connection, Outcome, refusal};
 use crate::support::{ALICE, BLOCK, BOB, FOREIGN, MOUNTS, RESOURCE, Service, eventually, sh, unique_name};
 
@@ -73,19 +75,6 @@ fn a_lent_or_foreign_id_is_no_client() {
     for id in [borrower.start + 1, FOREIGN] {
         assert_eq!(refusal(broker().allocate(id, &new_namespace(id), &unique_name(), 1)), "PermissionDenied");
     }
-}
-
-#[test]
-fn a_namespace_has_at_most_sixteen_links() {
-    let namespace = broker().borrow(ALICE).namespace;
-    let network = new_network(&namespace);
-    let add = |name: String| {
-        let fields = json!({ "networkNamespaceFileDescriptor": 1, "mode": "veth", "namespaceInterfaceName": name });
-        broker().call(ALICE, "AddNetworkToUserNamespace", fields, &[&namespace, &network])
-    };
-    assert_eq!(refusal(add("eth%d".into())), "InvalidParameter namespaceInterfaceName");
-    (0..16).for_each(|n| drop(add(format!("eth{n}")).expect("a link")));
-    assert_eq!(refusal(add("eth16".into())), "TooManyNetworkInterfaces");
 }
 
 #[test]
@@ -200,22 +189,33 @@ fn a_garbled_client_is_dropped_and_leaks_nothing() {
 #[test]
 fn a_second_daemon_leaves_the_first_alone() {
     let broker = broker();
-    let second = Command::new("isons").arg("daemon").output().expect("run");
-    assert_eq!(second.status.code(), Some(1));
-    assert!(String::from_utf8_lossy(&second.stderr).contains("another `isons daemon` is running"));
+    isons(&["daemon"]).fails(1, "another `isons daemon` is running");
     broker.borrow(ALICE);
 }
 
 #[test]
 fn leases_in_an_unknown_format_are_not_overrun() {
     broker();
-    daemon::stop(nix::sys::signal::Signal::SIGTERM);
+    daemon::stop(Signal::SIGTERM);
     assert!(!Path::new(SOCKET).exists());
     fs::create_dir(format!("{PINS}/v2")).expect("mkdir");
-    let output = Command::new("isons").arg("daemon").output().expect("run");
+    let refusals = [isons(&["daemon"]), isons(&["daemon", "--unload"])];
     fs::remove_dir(format!("{PINS}/v2")).expect("rmdir");
-    assert_eq!(output.status.code(), Some(1));
-    assert!(String::from_utf8_lossy(&output.stderr).contains("v2 holds leases in a format"));
+    refusals.into_iter().for_each(|refused| refused.fails(1, "v2 holds leases in a format"));
+}
+
+#[test]
+fn the_programs_are_unloaded_only_once_the_daemon_and_every_borrower_are_gone() {
+    let (borrower, cgroup) = (broker().borrow(ALICE), disk::cgroup(ALICE));
+    broker().add_cgroup(ALICE, &borrower.namespace, &open(&cgroup)).expect("delegate");
+    let unload = || isons(&["daemon", "--unload"]);
+    unload().fails(1, "another `isons daemon` is running");
+    daemon::stop(Signal::SIGTERM);
+    unload().fails(1, "of the broker's leases");
+    drop(borrower);
+    eventually("they are unloaded", || unload().status == 0);
+    assert!(!Path::new(PINS).exists() && !cgroup.exists());
+    unload().ok();
 }
 
 #[test]

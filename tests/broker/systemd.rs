@@ -45,7 +45,7 @@ fn lent_ids_have_names_for_as_long_as_they_are_lent() {
 }
 
 #[test]
-fn it_keeps_off_the_ranges_and_sockets_of_nsresourced() {
+fn where_nsresourced_runs_it_keeps_off_its_ranges_and_sockets() {
     let (broker, theirs) = (broker(), nsresourced().borrow(BOB));
     let before = fs::read("/etc/subuid").expect("read");
     let all_but_theirs = format!("9999:1:{}\n9999:{}:1900000000\n", theirs.start - 1, theirs.start + BLOCK);
@@ -61,7 +61,7 @@ fn it_keeps_off_the_ranges_and_sockets_of_nsresourced() {
 }
 
 #[test]
-fn it_starts_by_socket_activation() {
+fn with_socket_activation_it_serves_the_managers_socket() {
     daemon::start(Command::new("systemd-socket-activate").args(["--listen", SOCKET, "isons", "daemon"]));
     sh(&format!("chmod 666 {SOCKET}"));
     Service(SOCKET).borrow(ALICE);

@@ -40,6 +40,11 @@ pub enum Error {
         "a descriptor from the service manager is not a listening Unix socket\n  help: use ListenStream=PATH with Accept=no"
     )]
     NotAListener,
+    #[error(
+        "live namespaces still hold {leases} of the broker's leases, user:[{example}] among them\n  \
+         help: end them first; `isons list` shows their processes"
+    )]
+    InUse { leases: usize, example: u32 },
     #[error("cannot {action}: {cause}")]
     Kernel { action: String, cause: String },
     #[error("cannot store or read a lease: {0}")]

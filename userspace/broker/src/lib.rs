@@ -28,6 +28,7 @@ mod refusal;
 mod server;
 mod subordinates;
 mod supply;
+mod unload;
 mod userdb;
 mod wire;
 
@@ -37,6 +38,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 pub use client::{Client, ClientError, Veth};
 pub use error::Error;
 pub use server::Server;
+pub use unload::unload;
 
 /// Where the broker listens.
 pub const SOCKET: &str = "/run/isons/broker";

@@ -28,18 +28,12 @@ pub(crate) struct Sockets {
 impl Sockets {
     /// Makes sure that this is the only daemon. Nothing is bound yet.
     pub(crate) fn claim(serve_systemd_paths: bool) -> Result<Self, Error> {
-        make_parent(LOCK.as_ref())?;
-        // Whoever can open the file can lock it, and so keep the daemon from starting.
-        let lock = File::options().create(true).append(true).mode(0o600).open(LOCK);
-        let lock = lock.to(format_args!("open {LOCK}"))?;
-        match lock.try_lock() {
-            Err(TryLockError::WouldBlock) => return Err(Error::AlreadyRunning),
-            locked => locked.map_err(std::io::Error::from).to(format_args!("lock {LOCK}"))?,
-        }
+        let lock = exclude_other_daemons()?;
         let systemd = Path::new(SYSTEMD);
         let mut wanted = Vec::new();
         if serve_systemd_paths {
             wanted.extend([NAMESPACE_RESOURCE, MOUNT_FILE_SYSTEM].map(|name| systemd.join(name)));
+            make_image_mount_point()?;
         }
         if systemd.is_dir() {
             wanted.push(systemd.join("userdb").join(userdb::SERVICE_NAME));
@@ -77,6 +71,29 @@ impl Drop for Sockets {
             // A socket that stays behind is replaced at the next start.
             let _ = fs::remove_file(path);
         }
+    }
+}
+
+/// For as long as the returned file is open.
+pub(crate) fn exclude_other_daemons() -> Result<File, Error> {
+    make_parent(LOCK.as_ref())?;
+    // Whoever can open the file can lock it, and so keep the daemon from starting.
+    let lock = File::options().create(true).append(true).mode(0o600).open(LOCK);
+    let lock = lock.to(format_args!("open {LOCK}"))?;
+    match lock.try_lock() {
+        Err(TryLockError::WouldBlock) => Err(Error::AlreadyRunning),
+        locked => Ok(locked.map(|()| lock).map_err(std::io::Error::from).to(format_args!("lock {LOCK}"))?),
+    }
+}
+
+/// systemd's clients mount images here, each in a mount namespace of its own. They cannot make it, and count
+/// on the service to.
+fn make_image_mount_point() -> isons_sys::Result<()> {
+    let path = Path::new(SYSTEMD).join("dissect-root");
+    make_parent(&path)?;
+    match DirBuilder::new().mode(0o000).create(&path) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+        made => made.to(format_args!("make {}", path.display())),
     }
 }
 

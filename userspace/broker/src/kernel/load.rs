@@ -1,9 +1,7 @@
 //! Loads the programs and puts them in the place of those that an earlier daemon left.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, File};
 use std::io::Read;
-use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
 
 use aya::maps::{Map, MapError};
 use aya::programs::links::FdLink;
@@ -14,21 +12,15 @@ use isons_sys::btf::KernelTypes;
 use isons_sys::mount::{Mount, Restrict};
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
-use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
-use super::{Kernel, Sightings, Tables, offsets};
+use super::{Kernel, Sightings, Tables, offsets, pins};
 use crate::Error;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/broker.bpf.o"));
 
-const BPF_FS: &str = "/sys/fs/bpf";
-const PINS: &str = "/sys/fs/bpf/isons-broker";
-/// The layout of the tables and of a record. It names their directory.
-const FORMAT: &str = "v1";
-
 pub(crate) fn load() -> Result<Kernel, Error> {
     require_bpf_lsm()?;
-    let (tables, links) = pin_directories()?;
+    let (tables, links) = pins::make_directories()?;
     let types = KernelTypes::load()?;
     let unused = if types.has_function("bpf_lsm_inode_set_acl") { "inode_setxattr" } else { "inode_set_acl" };
     let offsets = offsets::find(&types)?;
@@ -41,7 +33,7 @@ pub(crate) fn load() -> Result<Kernel, Error> {
         .map_err(|error| Error::kernel("load the broker's tables", &error))?;
 
     // Old and new programs agree, so both may run for a moment. There is never a gap.
-    let old = entries(&links)?;
+    let old = pins::entries(&links)?;
     let generation = fastrand::u32(..);
     let btf = Btf::from_sys_fs().map_err(|error| Error::kernel("read the kernel's BTF", &error))?;
     for (hook, program) in ebpf.programs_mut().filter(|(hook, _)| *hook != unused) {
@@ -98,24 +90,4 @@ fn require_bpf_lsm() -> Result<(), Error> {
         true => Ok(()),
         false => Err(Error::NoBpfLsm { active: active.trim().into() }),
     }
-}
-
-/// The directories of the tables and of the links.
-fn pin_directories() -> Result<(PathBuf, PathBuf), Error> {
-    if !statfs(BPF_FS).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC) {
-        return Err(Error::NoBpfFs);
-    }
-    let tables = Path::new(PINS).join(FORMAT);
-    if let Some(other) = entries(PINS.as_ref()).unwrap_or_default().into_iter().find(|other| *other != tables) {
-        return Err(Error::UnknownFormat(other));
-    }
-    let links = tables.join("links");
-    let made = DirBuilder::new().recursive(true).mode(0o700).create(&links);
-    made.to(format_args!("make {}", links.display()))?;
-    Ok((tables, links))
-}
-
-fn entries(directory: &Path) -> isons_sys::Result<Vec<PathBuf>> {
-    let paths = fs::read_dir(directory).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    std::io::Result::to(paths, format_args!("read {}", directory.display()))
 }

@@ -4,11 +4,13 @@
 
 mod load;
 mod offsets;
+mod pins;
 
 use aya::maps::{HashMap, MapData, MapError, Queue, RingBuf};
 use isons_ebpf_common::broker::{Grant, Loan, Record, Sighting, grantee};
 
 pub(crate) use load::load;
+pub(crate) use pins::{pinned_tables, unpin};
 
 use crate::Error;
 use crate::leases::Lease;

@@ -43,6 +43,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N", default_value_t = 16)]
     images_per_user: usize,
 
+    /// Take a stopped broker's programs out of the kernel and exit, unless a namespace has a lease
+    #[arg(long, exclusive = true)]
+    unload: bool,
+
     /// Also log each refused call
     #[arg(long, short)]
     verbose: bool,
@@ -57,6 +61,10 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
          help: run `systemctl mask --now isons-daemon.socket`"
     );
     ensure!(nix::unistd::geteuid().is_root(), "the daemon must run as root\n  help: run `sudo isons daemon`");
+    if args.unload {
+        isons_broker::unload()?;
+        return Ok(ExitCode::SUCCESS);
+    }
     start_log(args.verbose);
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
