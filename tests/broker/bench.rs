@@ -5,16 +5,20 @@ isons_tests::guest_only!();
 #[expect(dead_code, reason = "the tests use the rest")]
 mod support;
 
+use std::fs::File;
+use std::os::fd::AsFd;
 use std::process::Command;
 use std::time::Instant;
 
+use isons_sys::channel::Channel;
 use isons_sys::ns::UserNs;
+use isons_tests::{become_user, in_child};
+use nix::sched::{CloneFlags, unshare};
 use nix::sys::resource::{Resource, setrlimit};
 use serde_json::json;
 
 use support::daemon::{self, SOCKET};
-use support::process::new_namespace;
-use support::{ALICE, BLOCK, BOB, Service, sh, unique_name};
+use support::{ALICE, BLOCK, BOB, Service, sh};
 
 const LENT: usize = 10_000;
 /// nsresourced gives a user 128 ranges, which must cover all the rounds.
@@ -30,7 +34,9 @@ fn main() {
     let theirs_alone = median(time_calls(theirs, BOB, ROUNDS * CALLS, &mut held));
     daemon::start(Command::new("isons").args(["daemon", "--ranges-per-user", "20000"]));
     let ours_empty = median(time_calls(ours, ALICE, ROUNDS * CALLS, &mut held));
-    time_calls(ours, ALICE, LENT - ROUNDS * CALLS, &mut held);
+    for _ in 1..LENT / (ROUNDS * CALLS) {
+        time_calls(ours, ALICE, ROUNDS * CALLS, &mut held);
+    }
 
     // In turns, so that both meet the same noise.
     let (mut our_times, mut their_times) = (Vec::new(), Vec::new());
@@ -50,15 +56,31 @@ fn main() {
 
 /// From connecting to the answer. The namespaces are made beforehand, and kept.
 fn time_calls(service: Service, uid: u32, calls: usize, held: &mut Vec<UserNs>) -> Vec<u128> {
-    let namespaces: Vec<_> = (0..calls).map(|_| new_namespace(uid)).collect();
+    let namespaces = new_namespaces(uid, calls, held);
     let time = |namespace: &UserNs| {
-        let (name, start) = (format!("{}{:x}", unique_name(), namespace.inode() % 0x10000), Instant::now());
+        let (name, start) = (format!("b{:x}", namespace.inode()), Instant::now());
         service.allocate(uid, namespace, &name, BLOCK).expect("allocate");
         start.elapsed().as_micros()
     };
     let times = namespaces.iter().map(time).collect();
     held.extend(namespaces);
     times
+}
+
+/// By way of a child that first closes `held`, since each fork copies every descriptor.
+fn new_namespaces(uid: u32, count: usize, held: &mut Vec<UserNs>) -> Vec<UserNs> {
+    let (ours, theirs) = Channel::pair().expect("a channel");
+    let send_one = || {
+        unshare(CloneFlags::CLONE_NEWUSER).expect("unshare");
+        theirs.send(b".", &[File::open("/proc/self/ns/user").expect("open").as_fd()]).expect("send");
+    };
+    in_child(|| {
+        held.clear();
+        become_user(uid);
+        (0..count).for_each(|_| in_child(send_one));
+    });
+    let receive = |_| UserNs::from_fd(ours.receive().expect("receive").expect("a message").1.remove(0));
+    (0..count).map(receive).collect::<Result<_, _>>().expect("user namespaces")
 }
 
 fn median(mut times: Vec<u128>) -> u128 {

@@ -27,6 +27,8 @@ pub(super) fn run() -> Result<()> {
     for (label, ours, theirs) in [
         ("each on its own, at first".to_owned(), figures.isons_empty, figures.nsresourced_alone),
         (format!("in turns, with {} lent by isons", figures.lent), figures.isons, figures.nsresourced),
+        // Beside the broker, nsresourced also has to ask it about each name and range.
+        (format!("isons with {} lent, nsresourced on its own", figures.lent), figures.isons, figures.nsresourced_alone),
     ] {
         let (ours, theirs) = (ours / 1000.0, theirs / 1000.0);
         println!("{label}: isons {ours:.2} ms, nsresourced {theirs:.2} ms, {:.1} times as fast", theirs / ours);
