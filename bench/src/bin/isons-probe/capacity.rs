@@ -31,8 +31,13 @@ pub(crate) fn run(runtime: &mut Runtime, report: Report) -> Result<()> {
             Mode::Ranges => fill_from_pool(size),
             _ => fill(size),
         })?;
-        let on_host_ids = size == u32::MAX && !matches!(value, Value::Fit { count: 0, .. });
-        let note = on_host_ids.then_some("That one container has the host's own ids, root included.");
+        let note = match (runtime.mode, size) {
+            (Mode::Ranges, BLOCK) => Some("The pool's first block is kept for the range `default`."),
+            (_, u32::MAX) if !matches!(value, Value::Fit { count: 0, .. }) => {
+                Some("That one container has the host's own ids, root included.")
+            }
+            _ => None,
+        };
         report.add_noted(format!("fit.{size}"), value, note);
         if size == SIZES[0] {
             holder.abandon();
