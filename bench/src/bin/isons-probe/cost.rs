@@ -22,7 +22,7 @@ const SAMPLES: usize = 5;
 /// Calls in one sample.
 const CALLS: u32 = 2_000;
 /// Forks in one sample: enough to span several RCU grace periods, so that late freeing counts.
-const FORKS: u32 = 200;
+const FORKS: u32 = 100;
 /// Map writes in one sample.
 const WRITES: usize = 21;
 const FILE: &CStr = c"/tmp/probed";

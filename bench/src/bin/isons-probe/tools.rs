@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::{chown, symlink};
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
@@ -38,6 +38,7 @@ fn tools(runtime: &mut Runtime) -> Result<Vec<Tool>> {
         "/srv/lxc.conf",
         format!(
             "lxc.rootfs.path = {ROOTFS}\nlxc.net.0.type = empty\nlxc.mount.auto = proc\n\
+             lxc.apparmor.profile = unconfined\nlxc.console.path = none\n\
              lxc.idmap = u 0 {lxc} 65536\nlxc.idmap = g 0 {lxc} 65536\n"
         ),
     )?;
@@ -54,7 +55,7 @@ fn tools(runtime: &mut Runtime) -> Result<Vec<Tool>> {
     let podman = |runtime, options: &str| {
         format!(
             "podman --runtime={runtime} --cgroup-manager=cgroupfs --events-backend=none run --rm -i \
-             --network=none --cgroups=disabled {options} --rootfs {ROOTFS}"
+             --network=none --passwd=false {options} --rootfs {ROOTFS}"
         )
     };
     let idmapped = |runtime, start| {
@@ -72,8 +73,8 @@ fn tools(runtime: &mut Runtime) -> Result<Vec<Tool>> {
         tool("podman-auto", false, &[podman("crun", "--userns=auto:size=65536")]),
         tool("crun-idmap", false, &[idmapped("crun", runtime.fresh_range()?)]),
         tool("runc-idmap", false, &[idmapped("runc", runtime.fresh_range()?)]),
-        tool("podman-rootless", true, &[podman("crun", "")]),
-        tool("podman-keep-id", true, &twice(&podman("crun", "--userns=keep-id"))),
+        tool("podman-rootless", true, &[podman("crun", "--cgroups=disabled")]),
+        tool("podman-keep-id", true, &twice(&podman("crun", "--cgroups=disabled --userns=keep-id"))),
     ])
 }
 
@@ -133,7 +134,7 @@ fn attempt(tool: &Tool, user: &User) -> Result<Value> {
     let mut works = true;
     for start in &tool.starts {
         let mut command = Command::new("timeout");
-        command.args(["--kill-after=10", "600"]);
+        command.args(["--signal=KILL", "240"]);
         command.args(start.split_whitespace()).args(["/bin/sh", "-c", PAYLOAD]);
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
         command.stderr(log.try_clone()?).current_dir("/");
@@ -149,7 +150,7 @@ fn attempt(tool: &Tool, user: &User) -> Result<Value> {
     for mut child in running {
         // Waiting closes the container's input.
         let status = child.wait()?;
-        ensure!(status.code() != Some(124), "{} hung", tool.name);
+        ensure!(status.signal() != Some(libc::SIGKILL), "{} hung", tool.name);
         works &= status.success();
     }
     if works {
