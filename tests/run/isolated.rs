@@ -41,6 +41,15 @@ fn a_container_of_another_owner_has_its_tree_and_cgroup() {
 }
 
 #[test]
+fn a_container_lists_itself_as_isolated_through_its_own_proc() {
+    let tree = Scratch::tree();
+    tree.sh("cp -a /lib /lib64 .; cp $(command -v isons) bin").prints();
+    let listing = run_with(&format!("--isolated --rootfs {tree}"), "isons list --json").json();
+    assert_eq!(listing[0]["isolated"], true);
+    assert_eq!(listing[0]["uid_map"], json!([{ "inside": 0, "outside": u32::MAX, "count": u32::MAX }]));
+}
+
+#[test]
 fn it_nests_with_the_whole_range() {
     let script = "isons run --isolated --user 4000000000 -- isons run --isolated --user 4294967294 -- id -u";
     assert_eq!(run_with("--isolated", script).unprivileged().prints(), "4294967294");

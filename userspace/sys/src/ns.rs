@@ -29,6 +29,15 @@ impl MapLine {
     /// The outside id of a line whose ids the reader cannot name.
     pub const NO_ID: u32 = u32::MAX;
 
+    /// The map of an isolated namespace.
+    const WHOLE: Self = Self { inside: 0, outside: Self::NO_ID, count: u32::MAX };
+
+    /// The same, as a /proc that was mounted inside one shows it. No classic map has overlapping lines.
+    const HALVES: [Self; 2] = [
+        Self { inside: 0, outside: 65_534, count: 1 << 31 },
+        Self { inside: 1 << 31, outside: 65_534, count: (1 << 31) - 1 },
+    ];
+
     fn parse(line: &str) -> Option<Self> {
         let mut numbers = line.split_ascii_whitespace().map(|word| word.parse().ok());
         Some(Self { inside: numbers.next()??, outside: numbers.next()??, count: numbers.next()?? })
@@ -49,7 +58,8 @@ impl RawMaps {
             let path = proc_dir.join(name);
             let action = format_args!("read {}", path.display());
             let text = fs::read_to_string(&path).to(action)?;
-            let lines: Option<_> = text.lines().map(MapLine::parse).collect();
+            let lines: Option<Vec<_>> = text.lines().map(MapLine::parse).collect();
+            let lines = lines.map(|lines| if lines == MapLine::HALVES { vec![MapLine::WHOLE] } else { lines });
             lines.ok_or(Errno::EBADMSG).to(action)
         };
         Ok(Self { uid: read("uid_map")?, gid: read("gid_map")? })
@@ -161,8 +171,7 @@ impl UserNs {
     }
 
     pub(crate) fn is_isolated_given(&self, maps: &RawMaps) -> Result<bool> {
-        const WHOLE: MapLine = MapLine { inside: 0, outside: MapLine::NO_ID, count: u32::MAX };
-        if maps.uid != [WHOLE] {
+        if maps.uid != [MapLine::WHOLE] {
             return Ok(false);
         }
         // A classic namespace that maps every id of an isolated ancestor reads the same from

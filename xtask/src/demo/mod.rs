@@ -14,8 +14,9 @@ const REFUSED: &str = "Operation not permitted";
 pub(crate) fn run() -> Result<()> {
     let programs = Programs::build(Profile::Dev, &[])?;
     // Debian's kernel needs no build, so a newcomer sees something early.
-    play("An unmodified Debian kernel", &Guest::new(&programs, Kernel::Debian612), None, &unmodified())?;
-    play("The patched kernel", &Guest::new(&programs, Kernel::Patched), Some("alice"), &patched())?;
+    play("An unmodified Debian kernel", &Guest::new(&programs, Kernel::Debian612), "root", &unmodified())?;
+    play("The patched kernel", &Guest::new(&programs, Kernel::Patched), "alice", &patched())?;
+    play("The patched kernel, with the broker", &Guest::new(&programs, Kernel::Patched), "root", &brokered())?;
     println!("\nEvery step turned out as described.");
     Ok(())
 }
@@ -23,12 +24,13 @@ pub(crate) fn run() -> Result<()> {
 fn unmodified() -> Vec<Step> {
     let container = || Step::new("isons run --range default -- sleep 1000 &").until("pidof sleep");
     let bare_namespace = || Step::new("unshare -U tail -f /dev/null &").until("pidof tail");
-    let same_range = || Step::new("echo 0 1000000 65536 | tee /proc/$!/uid_map /proc/$!/gid_map");
+    let same_range = || Step::new("echo 0 1000000 65536 > /proc/$!/uid_map");
     vec![
         Step::new("uname -r").shows("cloud-amd64"),
         container().says("One runtime starts a container on host ids 1000000 and up."),
         bare_namespace().says("Another knows nothing of that, and maps the same ids."),
         same_range(),
+        Step::new("echo 0 1000000 65536 > /proc/$!/gid_map"),
         Step::new("nsenter -U -t $! kill $(pidof sleep)")
             .says("So root in the second container can kill the process of the first.")
             .until("! pidof sleep"),
@@ -40,36 +42,49 @@ fn unmodified() -> Vec<Step> {
         same_range().fails().shows(REFUSED),
         Step::new("isons list").says("The list shows the holder and its owner.").shows("1000000").shows("root"),
         Step::new("isons events").says("The guard says what it refused.").shows("1000000"),
-        Step::new("echo 0 1065536 65536 | tee /proc/$!/uid_map").says("The range next to it is free."),
+        Step::new("echo 0 1065536 65536 > /proc/$!/uid_map").says("The range next to it is free."),
     ]
 }
 
 fn patched() -> Vec<Step> {
     vec![
         Step::new("id").says("An ordinary user, with no subuid entry.").shows("uid=1000(alice)"),
-        Step::new("grep alice /etc/subuid").fails(),
-        Step::new("isons run --isolated --user 4000000000 -- sleep 1000 &")
-            .says("She starts two isolated namespaces, and is uid 4000000000 in both.")
-            .until("pidof sleep"),
-        Step::new("isons run --isolated --user 4000000000 -- tail -f /dev/null &").until("pidof tail"),
-        Step::new("first=$(pidof sleep) second=$(pidof tail)"),
-        Step::new("nsenter -U -t $first grep Uid /proc/$first/status").shows("4000000000"),
-        Step::new("nsenter -U -t $second grep Uid /proc/$second/status").shows("4000000000"),
-        Step::new("nsenter -U -t $second -S 4000000000 kill $first")
-            .says("The same number in two namespaces is two strangers: the kill fails.")
-            .fails()
-            .shows(REFUSED),
-        Step::new("stat -c %U /proc/$first /proc/$second")
+        Step::new("isons subid list alice --json").shows(r#"{"uid":[],"gid":[]}"#),
+        Step::new("isons run --isolated --user 4000000000 -- sh -c 'id -u; exec sleep 1000' &")
+            .says("She starts an isolated namespace, and is uid 4000000000 in it.")
+            .until("pidof sleep")
+            .shows("4000000000\n"),
+        Step::new(
+            "isons run --isolated --user 4000000000 -- sh -c 'id -u; kill $(pidof sleep); exec tail -f /dev/null' &",
+        )
+        .says("The same number in a second one is a stranger: the kill fails.")
+        .until("pidof tail")
+        .shows("4000000000\n")
+        .shows(REFUSED),
+        Step::new("stat -c %U /proc/$(pidof sleep) /proc/$(pidof tail)")
             .says("From outside, both show their owner.")
             .shows("alice\nalice\n"),
         Step::new(
-            "nsenter -U -t $first isons run --isolated --user 4294967294 -- \
-             sh -c 'id -u; cat /proc/self/uid_map; exec watch -t -n 1000 true >/dev/null' &",
+            "nsenter -U -t $(pidof sleep) isons run --isolated --user 4294967294 -- \
+             sh -c 'id -u; cat /proc/self/uid_map; exec usleep 1000000000' &",
         )
         .says("A third nests inside the first, and has the whole range again.")
-        .until("pidof watch")
+        .until("ps | grep -q '[0-9] usleep 1000000000'")
         .shows("4294967294\n")
         .shows(" 4294967295\n"),
         Step::new("isons list").shows("alice"),
+    ]
+}
+
+fn brokered() -> Vec<Step> {
+    vec![
+        Step::new("isons daemon 2> /dev/null &")
+            .says("Root starts the broker, and gives a tree in alice's home to the foreign range.")
+            .until("test -S /run/isons/broker"),
+        Step::new("mkdir -p ~alice/tree/bin && cp /bin/busybox ~alice/tree/bin/sh"),
+        Step::new("isons shift ~alice/tree --from host --to foreign"),
+        Step::new("su alice -c 'isons run --isolated --user 4000000000 --rootfs ~/tree -- sh -c \"echo pid \\$\\$; id -u; ls -ln /\"'")
+            .says("She runs it as a container with the whole range, with no subuid entry and no setuid program.")
+            .shows("pid 1\n4000000000\n"),
     ]
 }

@@ -9,6 +9,9 @@ use crate::vm::Guest;
 /// Ends a step's output. The exit status and a newline follow.
 const END: char = '\x1e';
 
+const ADD_ALICE: &str = "echo alice:x:1000:1000::/home/alice:/bin/sh >> /etc/passwd && \
+                         echo alice:x:1000: >> /etc/group && mkdir -p /home/alice && chown alice: /home/alice";
+
 #[derive(Default)]
 pub(super) struct Step {
     comment: Option<&'static str>,
@@ -61,18 +64,12 @@ impl Step {
     }
 }
 
-/// Runs `steps` in one shell, as root or as a new account named `user`.
-pub(super) fn play(title: &str, guest: &Guest, user: Option<&str>, steps: &[Step]) -> Result<()> {
+/// Runs `steps` in one shell, as `root` or `alice`.
+pub(super) fn play(title: &str, guest: &Guest, user: &str, steps: &[Step]) -> Result<()> {
     println!("\n=== {title} ===\n");
     let script = steps.iter().fold("exec 2>&1\n".to_owned(), |script, step| script + &step.script());
-    let launch = match user {
-        Some(user) => format!(
-            "echo {user}:x:1000:1000::/tmp:/bin/sh >> /etc/passwd && echo {user}:x:1000: >> /etc/group && \
-             cd /tmp && su {user} -c \"$0\""
-        ),
-        None => "sh -c \"$0\"".to_owned(),
-    };
-    let prompt = user.map_or("root#".to_owned(), |user| format!("{user}$"));
+    let launch = format!("{ADD_ALICE} && cd /tmp && su {user} -c \"$0\"");
+    let prompt = format!("{user}{}", if user == "root" { '#' } else { '$' });
     let mut transcript = Transcript { steps, prompt, pending: Vec::new(), fault: None };
     let result = guest.run(&["sh", "-c", &launch, &script], &mut transcript, &mut io::stderr());
     if let Some(fault) = transcript.fault {

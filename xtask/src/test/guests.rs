@@ -14,7 +14,7 @@ use super::{Args, Tally};
 use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
 use crate::process::{self, Run};
-use crate::vm::{Guest, Rootfs, rootfs};
+use crate::vm::{Guest, Rootfs, StaleBreakpoint, rootfs};
 
 /// Each guest can take 4 GiB.
 const MOST_AT_ONCE: usize = 4;
@@ -120,9 +120,18 @@ impl Boot {
     fn run(&self, live: bool) -> Tally {
         eprintln!("Running {} tests of {}", self.tests, self.label);
         let start = Instant::now();
-        let [mut stdout, mut stderr] = [(); 2].map(|()| Transcript { bytes: Vec::new(), live });
-        let result = self.guest.run(&self.command, &mut stdout, &mut stderr);
-        let [stdout, stderr] = [stdout, stderr].map(|stream| String::from_utf8_lossy(&stream.bytes).into_owned());
+        let attempt = || {
+            let [mut stdout, mut stderr] = [(); 2].map(|()| Transcript { bytes: Vec::new(), live });
+            let result = self.guest.run(&self.command, &mut stdout, &mut stderr);
+            (result, [stdout, stderr].map(|stream| String::from_utf8_lossy(&stream.bytes).into_owned()))
+        };
+        let (result, [stdout, stderr]) = match attempt() {
+            (Err(error), _) if error.is::<StaleBreakpoint>() => {
+                eprintln!("warning: booting {} once more: {error:#}", self.label);
+                attempt()
+            }
+            first => first,
+        };
 
         let held_back = if live { String::new() } else { format!("{stdout}{stderr}") };
         let fault = result.as_ref().err().map(|error| format!("\nerror: {error:#}\n")).unwrap_or_default();

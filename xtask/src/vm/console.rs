@@ -1,6 +1,7 @@
 //! Reads the guest's console for signs of trouble.
 
 use std::collections::VecDeque;
+use std::fmt;
 use std::io::{BufRead, BufReader, Read};
 
 /// Lines that a failure shows.
@@ -8,6 +9,23 @@ const TAIL: usize = 80;
 
 /// How the kernel starts a report. Lockdep and a few others do not heed `panic_on_warn`.
 const REPORTS: [&str; 5] = ["WARNING: ", "BUG: ", "Oops: ", "kernel BUG at ", "Kernel panic "];
+
+/// The kernel patches its own text through a passing `int3`. Under emulation, the other CPU now and then
+/// still runs its old translation of that.
+#[derive(Debug)]
+pub(crate) struct StaleBreakpoint;
+
+impl StaleBreakpoint {
+    pub(super) fn is_reported_by(report: &str) -> bool {
+        report.starts_with("Oops: int3: ")
+    }
+}
+
+impl fmt::Display for StaleBreakpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("probably a rare race in QEMU's emulator, which another boot will not meet")
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Console {

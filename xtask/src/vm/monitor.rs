@@ -12,7 +12,7 @@ use isons_guest_init::{Outcome, STATUS_PORT, STDERR_PORT, STDIN_PORT, STDOUT_POR
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::console::Console;
+use super::console::{Console, StaleBreakpoint};
 use super::qemu::{self, Machine};
 
 const CONSOLE: &str = "console";
@@ -91,7 +91,9 @@ pub(super) fn run(machine: &Machine<'_>, streams: Streams<'_>, timeout: Duration
         (Err(error), None) => error.to_string(),
         (_, Some(report)) => format!("the guest's kernel reported: {report}"),
     };
-    bail!("{cause}{}\nthe end of the console:{}", qemu_said(), console.tail())
+    let error = anyhow!("{cause}{}\nthe end of the console:{}", qemu_said(), console.tail());
+    let stale = console.report.as_deref().is_some_and(StaleBreakpoint::is_reported_by);
+    Err(if stale { error.context(StaleBreakpoint) } else { error })
 }
 
 fn start(mut command: Command, owns_terminal: bool) -> Result<(Qemu, [UnixStream; CHANNELS.len()])> {
