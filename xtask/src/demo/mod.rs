@@ -66,10 +66,10 @@ fn patched() -> Vec<Step> {
             .shows("alice\nalice\n"),
         Step::new(
             "nsenter -U -t $(pidof sleep) isons run --isolated --user 4294967294 -- \
-             sh -c 'id -u; cat /proc/self/uid_map; exec usleep 1000000000' &",
+             sh -c 'id -u; cat /proc/self/uid_map; exec watch true > /dev/null' &",
         )
         .says("A third nests inside the first, and has the whole range again.")
-        .until("ps | grep -q '[0-9] usleep 1000000000'")
+        .until("pidof watch")
         .shows("4294967294\n")
         .shows(" 4294967295\n"),
         Step::new("isons list").shows("alice"),
