@@ -34,8 +34,13 @@ fn prepare() {
              key trusted -newkey rsa:2048
              key curve -newkey ec -pkeyopt ec_paramgen_curve:P-256
              key stranger -newkey ec -pkeyopt ec_paramgen_curve:P-256
-             cp trusted.crt curve.crt /etc/verity.d/"
+             cp trusted.crt /etc/verity.d/"
         ));
+        // As an editor on Windows saves it, and beside a file that is no certificate.
+        let curve = fs::read_to_string(format!("{HERE}/curve.crt")).expect("read").replace('\n', "\r\n");
+        for (name, text) in [("curve", format!("\u{feff}Our key\r\n{curve}")), ("broken", "text".into())] {
+            fs::write(format!("/etc/verity.d/{name}.crt"), text).expect("write");
+        }
         repart("signed.raw", "root", "squashfs", "2M");
     });
 }
@@ -201,7 +206,9 @@ fn the_callers_policy_descriptor_and_limit_are_respected() {
     let write_only = Image(File::options().write(true).open(format!("{HERE}/signed.raw")).expect("open"));
     assert_eq!(refusal(write_only.call(&namespace, json!({}))), "InvalidParameter imageFileDescriptor");
 
-    let held = [(); 2].map(|()| image.call(&namespace, json!({ "imagePolicy": "root=signed" })).expect("mount"));
+    let held = [(); 2].map(|()| {
+        image.call(&namespace, json!({ "imagePolicy": "root=signed", "veritySharing": true })).expect("mount")
+    });
     assert_eq!(refusal(image.call(&namespace, json!({}))), "System EUSERS");
     drop(held);
     assert_no_device_is_left();

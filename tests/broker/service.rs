@@ -146,7 +146,10 @@ fn a_garbled_client_is_dropped_and_leaks_nothing() {
     let (broker, file) = (broker(), open("/dev/null"));
     let held = || {
         let entries = fs::read_dir(format!("/proc/{}/fd", daemon::pid())).expect("list descriptors");
-        (entries.count(), sh(&format!("cat /proc/{}/task/*/children", daemon::pid())))
+        let parent = format!("\nPPid:\t{}\n", daemon::pid());
+        let processes = fs::read_dir("/proc").expect("list processes").flatten();
+        let statuses = processes.filter_map(|process| fs::read_to_string(process.path().join("status")).ok());
+        (entries.count(), statuses.filter(|status| status.contains(&parent)).count())
     };
     let (namespace, tree) = (broker.borrow(ALICE).namespace, open(disk::foreign_tree(ALICE)));
     let (before, _) = held();
@@ -182,7 +185,7 @@ fn a_garbled_client_is_dropped_and_leaks_nothing() {
 
     eventually("every descriptor is closed and every child reaped", || {
         let (descriptors, children) = held();
-        descriptors <= before && children.is_empty()
+        descriptors <= before && children == 0
     });
 }
 

@@ -127,11 +127,11 @@ fn turn_away(socket: UnixStream, refusal: Refusal) {
     drop(channel);
 }
 
-/// Sends this thread SIGALRM every millisecond, until the timer is dropped.
+/// Sends this thread SIGALRM every 10 ms, until the timer is dropped.
 fn interrupt_this_thread() -> nix::Result<Timer> {
     let notify = SigevNotify::SigevThreadId { signal: Signal::SIGALRM, thread_id: gettid().as_raw(), si_value: 0 };
     let mut timer = Timer::new(ClockId::CLOCK_MONOTONIC, SigEvent::new(notify))?;
-    timer.set(Expiration::Interval(Duration::from_millis(1).into()), TimerSetTimeFlags::empty())?;
+    timer.set(Expiration::Interval(Duration::from_millis(10).into()), TimerSetTimeFlags::empty())?;
     Ok(timer)
 }
 

@@ -35,8 +35,8 @@ pub(crate) fn mount(broker: &Broker, call: &mut Call) -> Result<Answer> {
     let image = File::from(call.descriptor(IMAGE)?);
     let namespace = call.has(NAMESPACE).then(|| call.namespace()).transpose()?;
     let policy = call.take::<Option<String>>("imagePolicy")?.unwrap_or_else(|| "*".into());
-    // Nothing is ever writable, grown or encrypted here, and nobody is asked.
-    for moot in ["readOnly", "growFileSystems", "allowInteractiveAuthentication"] {
+    // Nothing is ever writable, grown, shared or encrypted here, and nobody is asked.
+    for moot in ["readOnly", "growFileSystems", "veritySharing", "allowInteractiveAuthentication"] {
         call.flag(moot)?;
     }
     call.take::<Option<String>>("password")?;
