@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 
 use super::build::{self, Flavour, OBJECTS};
 use super::edit::APPLIED_AT;
@@ -29,53 +30,82 @@ const HEADER_USER: &str = "kernel/user_namespace.c";
 const AT_RISK: [&[&str]; 2] = [
     &[r"__(k|vfs)[ug]id_val|(K|VFS)[UG]IDT_INIT|AS_K[UG]IDT|\bscm_creds\b"],
     &[
-        "k[ug]id_t|struct flowi|NETLINK_CB|UNIXCB|posix_acl_entry|sk_uid",
-        "BUILD_BUG_ON|static_assert|CACHELINE_ASSERT|cb_check_size",
+        "k[ug]id_t|struct flowi|_skb_parms|posix_acl_entry|sk_uid",
+        "(BUILD_BUG_ON|static_assert).*(sizeof|offsetof)|CACHELINE_ASSERT|cb_check_size",
     ],
 ];
 
 type Files = BTreeSet<String>;
 
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(super) enum Part {
+    /// checkpatch
+    Style,
+    /// The files that each patch touches, at that patch
+    Steps,
+    /// All touched files with the options off, without user namespaces, and for i386
+    Variants,
+    /// Those and the files at risk from wider ids, under Debian's config
+    Debian,
+}
+
 /// Checks the commits of `own_tree`, or else `kernel-patches/`. With `full`, each build is of a whole kernel.
-pub(super) fn run(source: &Source, own_tree: Option<&Path>, full: bool) -> Result<()> {
+pub(super) fn run(source: &Source, own_tree: Option<&Path>, parts: &[Part], full: bool) -> Result<()> {
     let scratch = tempfile::tempdir()?;
     let patches = &own_tree.map_or_else(series::patches, |tree| commits_as_patches(tree, scratch.path()))?;
-    eprintln!("Running checkpatch");
-    checkpatch::run(source, patches)?;
-
     let (base, last) = (source.base_tree()?, source.patched_tree(patches)?);
-    let lab = lab_config(&source.checkout("check", &last)?)?;
+    let lab_config = || {
+        let checkout = source.checkout("check", &last)?;
+        build::configure(&checkout, &Flavour::Patched.config()?)?;
+        anyhow::Ok(fs::read_to_string(config_path(&checkout))?)
+    };
     let compile = |what: &str, tree: &str, config: &str, off: &[&str], files: &Files| {
         let checkout = source.checkout("check", tree)?;
         configure(&checkout, config, off)?;
         let targets = if full { vec!["all".into()] } else { configured_objects(&checkout, files)? };
         let count = if full { "a kernel".into() } else { format!("{} of {} files", targets.len(), files.len()) };
         let mut make = build::make(&checkout);
-        make.args(["--silent", "KCFLAGS=-Werror", "prepare"]).args(targets).step(&format!("Compiling {count} {what}"))
+        make.args(["--silent", "--keep-going", "KCFLAGS=-Werror"]);
+        make.args(if targets.is_empty() { vec!["prepare".into()] } else { targets });
+        make.step(&format!("Compiling {count} {what}"))
     };
 
-    let mut previous = base.clone();
-    for (index, patch) in patches.iter().enumerate() {
-        let tree = source.patched_tree(&patches[..=index])?;
-        let files = touched(source, &previous, &tree)?;
-        if !files.is_empty() {
-            compile(&format!("at {}", patch.file_name().unwrap_or_default().display()), &tree, &lab, &[], &files)?;
+    for part in if parts.is_empty() { Part::value_variants() } else { parts } {
+        match part {
+            Part::Style => {
+                eprintln!("Running checkpatch");
+                checkpatch::run(source, patches)?;
+            }
+            Part::Steps => {
+                let (config, mut previous) = (lab_config()?, base.clone());
+                for (index, patch) in patches.iter().enumerate() {
+                    let tree = source.patched_tree(&patches[..=index])?;
+                    let files = touched(source, &previous, &tree)?;
+                    if !files.is_empty() {
+                        let what = format!("at {}", patch.file_name().unwrap_or_default().display());
+                        compile(&what, &tree, &config, &[], &files)?;
+                    }
+                    previous = tree;
+                }
+            }
+            Part::Variants => {
+                let (config, files) = (lab_config()?, touched(source, &base, &last)?);
+                for (what, off) in VARIANTS {
+                    compile(what, &last, &config, off, &files)?;
+                }
+            }
+            Part::Debian => {
+                let mut files = touched(source, &base, &last)?;
+                for patterns in AT_RISK {
+                    files.extend(matching(source, &last, patterns)?);
+                }
+                let options = OPTIONS.map(|name| format!("\nCONFIG_{name}=y")).concat();
+                let config = Command::new("xzcat").arg(DEBIAN_CONFIG).read()? + &options;
+                compile("under Debian's config", &last, &config, &[], &files)?;
+            }
         }
-        previous = tree;
     }
-
-    let mut files = touched(source, &base, &last)?;
-    for (what, off) in VARIANTS {
-        compile(what, &last, &lab, off, &files)?;
-    }
-
-    for patterns in AT_RISK {
-        files.extend(matching(source, &last, patterns)?);
-    }
-    let options = OPTIONS.map(|name| format!("\nCONFIG_{name}=y")).concat();
-    let debian = Command::new("xzcat").arg(DEBIAN_CONFIG).read()? + &options;
-    compile("under Debian's config", &last, &debian, &[], &files)?;
-    eprintln!("The series is clean, and builds in every form.");
+    eprintln!("No fault found.");
     Ok(())
 }
 
@@ -92,15 +122,11 @@ fn config_path(checkout: &Checkout) -> PathBuf {
     checkout.path.join(OBJECTS).join(".config")
 }
 
-fn lab_config(checkout: &Checkout) -> Result<String> {
-    build::configure(checkout, &Flavour::Patched.config()?)?;
-    Ok(fs::read_to_string(config_path(checkout))?)
-}
-
 /// Uses `config` without the options `off`, and without debug information, which would only cost time.
 fn configure(checkout: &Checkout, config: &str, off: &[&str]) -> Result<()> {
     let kept = config.lines().filter(|line| !line.contains("CONFIG_DEBUG_INFO")).map(str::to_owned);
     let lines: Vec<_> = kept.chain(off.iter().map(|name| format!("CONFIG_{name}=n"))).collect();
+    fs::create_dir_all(checkout.path.join(OBJECTS))?;
     fs::write(config_path(checkout), lines.join("\n") + "\n")?;
     build::make(checkout).args(["olddefconfig", "syncconfig"]).arg("-j1").read()?;
     let result = fs::read_to_string(config_path(checkout))?;

@@ -122,8 +122,11 @@ enum Action {
         base: Option<String>,
     },
     /// Run checkpatch, and build each step of the series and its config variants
-    #[command(after_help = "Example:\n  cargo xtask kernel check")]
+    #[command(after_help = "Example:\n  cargo xtask kernel check style variants")]
     Check {
+        /// What to check [default: everything]
+        #[arg(value_name = "PART")]
+        parts: Vec<check::Part>,
         /// Build a whole kernel each time, not only the affected files; this takes many hours
         #[arg(long)]
         full: bool,
@@ -140,6 +143,6 @@ pub(crate) fn run(args: Args) -> Result<()> {
             Ok(())
         }
         Action::Export { base } => edit::export(&tree, base.as_deref()),
-        Action::Check { full } => check::run(&source, args.source.as_deref(), full),
+        Action::Check { parts, full } => check::run(&source, args.source.as_deref(), &parts, full),
     }
 }
