@@ -4,11 +4,13 @@ use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::IntoRawFd;
+use std::thread;
+use std::time::Duration;
 
-use isons_tests::{Sysctl, become_user, eventually, in_child};
+use isons_tests::{Sysctl, eventually, in_child};
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, Uid, seteuid};
 
 const CLONE_NEWUSER_ISOLATED: u64 = 1 << 48;
 
@@ -52,12 +54,27 @@ fn kernel_bytes() -> u64 {
     bytes.sum()
 }
 
+/// Namespaces are freed some time after their last user, so this waits until the figure stops falling.
+fn settled_bytes() -> u64 {
+    let mut last = kernel_bytes();
+    loop {
+        thread::sleep(Duration::from_secs(1));
+        let now = kernel_bytes();
+        if now + 4096 > last {
+            return now;
+        }
+        last = now;
+    }
+}
+
+/// An unprivileged user makes `count` namespaces, which end after `while_held`.
 fn hold(count: u64, while_held: impl FnOnce()) {
     let _limit = Sysctl::set("user.max_user_namespaces", 2 * count);
     in_child(|| {
         setrlimit(Resource::RLIMIT_NOFILE, count + 64, count + 64).expect("setrlimit");
-        become_user(2000);
+        seteuid(Uid::from_raw(2000)).expect("root can become a user");
         (0..count).for_each(|_| hold_one());
+        seteuid(Uid::from_raw(0)).expect("the saved uid is root");
         assert_eq!(namespaces_held() as u64, count);
         while_held();
     });
@@ -68,16 +85,18 @@ fn all_memory_comes_back(count: u64) {
     const SLACK_EACH: u64 = 32;
     // What the first use of anything allocates stays for good.
     hold(100, || {});
-    let before = kernel_bytes();
+    let before = settled_bytes();
     hold(count, || {
-        let meminfo = fs::read_to_string("/proc/meminfo").expect("/proc/meminfo");
-        report(meminfo.lines().find(|line| line.starts_with("Slab:")).expect("a Slab line"));
+        let each = kernel_bytes().saturating_sub(before) / count;
+        report(&format!("{each} bytes each while held"));
+        assert!(each > 10 * SLACK_EACH, "the measure does not see the namespaces");
     });
+    let mut kept = 0;
     eventually("the memory came back", || {
-        let kept = kernel_bytes().saturating_sub(before);
-        report(&format!("{kept} bytes are not yet back"));
+        kept = settled_bytes().saturating_sub(before);
         kept < count * SLACK_EACH
     });
+    report(&format!("{kept} bytes kept in all"));
 }
 
 /// Prints past the harness, which would hold the figure back.
