@@ -43,6 +43,7 @@ pub(super) const LINTS: &[Check] = &[
 ];
 
 pub(super) const OTHERS: &[Check] = &[
+    Check { name: "install", slow: true, run: Runner::One(super::install::check) },
     Check { name: "vm", slow: false, run: Runner::Many(super::vm::run) },
     Check { name: "selftests", slow: false, run: Runner::Many(|| selftests::series_passes(Kernel::Patched)) },
     Check { name: "selftests-debug", slow: true, run: Runner::Many(|| selftests::series_passes(Kernel::Debug)) },

@@ -3,6 +3,7 @@
 mod checks;
 mod guests;
 mod host;
+mod install;
 mod lint;
 mod suite;
 mod tally;

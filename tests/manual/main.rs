@@ -1,0 +1,83 @@
+//! The manual's examples work as they are written, on a host that has the package.
+
+isons_tests::guest_only!();
+
+mod page;
+
+use isons_tests::Sysctl;
+
+use crate::page::{MANUAL, examples, follow};
+
+/// `tree DIR` makes a small stand-in for a distribution. `entered PID` waits until it is in a namespace of its own.
+const HELPERS: &str = r#"
+    tree() {
+        rm -rf $1; mkdir -p $1/bin $1/sbin; cp /bin/busybox $1/bin/sh
+        printf '#!/bin/sh\necho booted\n' > $1/sbin/init; chmod +x $1/sbin/init
+    }
+    entered() { while [ $(readlink /proc/$1/ns/user) = $(readlink /proc/self/ns/user) ]; do sleep 0.1; done; }
+    home() { install -d -o ann -g ann /home/ann/trees /home/ann/src; tree /home/ann/trees/trixie; }
+"#;
+
+#[test]
+fn every_page_with_an_example_is_followed() {
+    let pages = std::fs::read_dir(MANUAL).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let mut pages: Vec<_> = pages.filter(|page| page.ends_with(".md") && !examples(page).is_empty()).collect();
+    pages.sort();
+    // The tool's own tests run ranges.md, and compare all of its output.
+    let followed = ["README", "broker", "exclusive", "guard", "install", "kernel", "ranges", "run", "shift"];
+    assert_eq!(pages, followed.map(|name| format!("{name}.md")));
+}
+
+#[test]
+fn readme() {
+    follow("README.md", "", &[]);
+}
+
+#[test]
+fn broker() {
+    let link = "ip link add ns-1f0c9a42 type veth peer host0";
+    follow("broker.md", link, &[]);
+    isons_tests::sh("ip link delete ns-1f0c9a42").ok();
+}
+
+#[test]
+fn exclusive() {
+    let _level = Sysctl::set("kernel.userns_exclusive", 1);
+    let stand_ins = [("a=$!", "a=$!; entered $a"), ("b=$!", "b=$!; entered $b"), ("dmesg", "dmesg -t")];
+    follow("exclusive.md", &format!("{HELPERS} trap 'kill $a $b' EXIT"), &stand_ins);
+}
+
+#[test]
+fn guard() {
+    let overlap = "overlap() {
+        for name in a b; do
+            systemd-run --quiet --unit $name -p Type=exec unshare -U sleep 600
+            pid=$(systemctl show --value --property MainPID $name); entered $pid
+            systemd-run --quiet --wait sh -c \"echo 0 100000 65536 > /proc/$pid/uid_map\"
+        done
+    }
+    trap 'systemctl stop a b; rm -f /etc/isons/guard.toml' EXIT";
+    follow("guard.md", &format!("{HELPERS} {overlap}"), &[("--policy compatible", "--policy compatible && overlap")]);
+}
+
+#[test]
+fn install() {
+    follow("install.md", "systemctl restart isons-guard; trap 'rm /etc/isons/guard.toml' EXIT", &[]);
+}
+
+#[test]
+fn kernel() {
+    let namespace = "isons run --isolated -- sleep 601 & until PID=$(pgrep -xf 'sleep 601'); do sleep 0.1; done";
+    follow("kernel.md", &format!("{namespace}; trap 'kill $PID' EXIT"), &[]);
+}
+
+#[test]
+fn run() {
+    follow("run.md", &format!("{HELPERS} home; tree /srv/trixie"), &[("make install", "true")]);
+}
+
+#[test]
+fn shift() {
+    let range = "usermod --add-subuids 5000000-5999999 --add-subgids 5000000-5999999 root; isons range alloc web";
+    follow("shift.md", &format!("{HELPERS} home; tree /srv/web; {range}"), &[]);
+}

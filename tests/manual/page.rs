@@ -1,0 +1,77 @@
+//! Finds the commands in a page's `sh` and `console` blocks, and runs them in one shell.
+
+use std::fs;
+
+use isons_tests::{add_user, sh};
+
+pub(crate) const MANUAL: &str = "/opt/manual";
+
+/// The starts of commands that need a checkout or another host.
+const RUN_ELSEWHERE: [&str; 4] = [
+    // xtask's own tests parse each task, and its `install` check installs the tool.
+    "cargo ",
+    "sudo install ~/.cargo/",
+    // The package suite runs these.
+    "sudo apt install ",
+    "ansible-playbook ",
+];
+
+pub(crate) struct Example {
+    command: String,
+    is_root: bool,
+    /// The first line of output that the page shows.
+    shown: Option<String>,
+}
+
+pub(crate) fn examples(page: &str) -> Vec<Example> {
+    let (mut examples, mut language) = (Vec::<Example>::new(), "");
+    let text = fs::read_to_string(format!("{MANUAL}/{page}")).expect("the page exists");
+    for line in text.lines().map(str::trim) {
+        let example = |command: &str, is_root| Example { command: command.into(), is_root, shown: None };
+        match (language, line.split_at_checked(2)) {
+            _ if let Some(name) = line.strip_prefix("```") => language = name,
+            ("sh", Some(_)) => examples.push(example(line, true)),
+            ("console", Some((prompt @ ("$ " | "# "), command))) => examples.push(example(command, prompt == "# ")),
+            ("console", _) => {
+                examples.last_mut().expect("a command comes first").shown.get_or_insert(line.into());
+            }
+            _ => {}
+        }
+    }
+    examples.retain(|example| !RUN_ELSEWHERE.iter().any(|start| example.command.starts_with(start)));
+    examples
+}
+
+/// Runs `setting` and then the page, with each stand-in's first text replaced by its second. `$` is the user ann.
+pub(crate) fn follow(page: &str, setting: &str, stand_ins: &[(&str, &str)]) {
+    add_user("ann", 1500);
+    let examples = examples(page);
+    assert!(!examples.is_empty(), "{page} has no example");
+    let directory = tempfile::tempdir().expect("/tmp has room");
+    let results = directory.path().display();
+    let mut script = format!("cd {results}; isons guard stop\n{setting}\nset +e\n");
+    for (number, example) in examples.iter().enumerate() {
+        let mut command = stand_ins.iter().fold(example.command.clone(), |text, (from, to)| text.replace(from, to));
+        if !example.is_root {
+            command = format!("runuser -u ann -- sh -c 'cd; {}'", command.replace('\'', r"'\''"));
+        }
+        script += &format!("{{ {command}\n}} > {results}/{number}.out 2>&1; echo $? > {results}/{number}.status\n");
+    }
+    sh(&script).ok();
+
+    for (number, Example { command, shown, .. }) in examples.iter().enumerate() {
+        let [output, status] = ["out", "status"]
+            .map(|kind| fs::read_to_string(format!("{results}/{number}.{kind}")).expect("the shell wrote it"));
+        let is_to_fail = shown.as_ref().is_some_and(|line| line.contains("error"));
+        assert_eq!(status != "0\n", is_to_fail, "{page}: `{command}` ended with status {status}{output}");
+        if let Some(shown) = shown.as_ref().filter(|_| !is_to_fail) {
+            assert_eq!(gist(&output), gist(shown), "{page}: `{command}` printed\n{output}");
+        }
+    }
+}
+
+/// The first three words, without the numbers that differ from run to run.
+fn gist(output: &str) -> Vec<String> {
+    let first = output.lines().next().unwrap_or_default();
+    first.split_whitespace().take(3).map(|word| word.replace(|c: char| c.is_ascii_digit(), "")).collect()
+}
