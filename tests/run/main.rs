@@ -1,5 +1,8 @@
 //! `isons list`, `isons run` and `isons shift`.
 
+// Clippy counts only `#[test]` functions as tests, and not their helpers.
+#![allow(clippy::unwrap_used)]
+
 isons_tests::guest_only!();
 
 mod boot;

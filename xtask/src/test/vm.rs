@@ -9,8 +9,10 @@ use anyhow::{Result, ensure};
 
 use super::Tally;
 
+type Test = fn() -> Result<()>;
+
 pub(super) fn run() -> Result<Tally> {
-    let tests: [(_, fn() -> Result<()>); _] = [
+    let tests: [(_, Test); _] = [
         ("the_commands_streams_files_and_status_are_its_own", streams_files_and_status),
         ("a_panic_is_status_125_with_the_console", panic),
         ("a_hang_is_status_125_and_leaves_no_qemu", hang),
