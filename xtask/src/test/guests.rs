@@ -14,7 +14,7 @@ use super::{Args, Tally};
 use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
 use crate::process::{self, Run};
-use crate::vm::{Guest, Rootfs, StaleBreakpoint, rootfs};
+use crate::vm::{EmulationRace, Guest, Rootfs, rootfs};
 
 /// Each guest can take 4 GiB.
 const MOST_AT_ONCE: usize = 4;
@@ -126,7 +126,7 @@ impl Boot {
             (result, [stdout, stderr].map(|stream| String::from_utf8_lossy(&stream.bytes).into_owned()))
         };
         let (result, [stdout, stderr]) = match attempt() {
-            (Err(error), _) if error.is::<StaleBreakpoint>() => {
+            (Err(error), _) if error.is::<EmulationRace>() => {
                 eprintln!("warning: booting {} once more: {error:#}", self.label);
                 attempt()
             }

@@ -10,20 +10,23 @@ const TAIL: usize = 80;
 /// How the kernel starts a report. Lockdep and a few others do not heed `panic_on_warn`.
 const REPORTS: [&str; 5] = ["WARNING: ", "BUG: ", "Oops: ", "kernel BUG at ", "Kernel panic "];
 
-/// The kernel patches its own text through a passing `int3`. Under emulation, the other CPU now and then
-/// still runs its old translation of that.
+/// A report that unmodified kernel code makes now and then on emulated CPUs of a busy host.
 #[derive(Debug)]
-pub(crate) struct StaleBreakpoint;
+pub(crate) struct EmulationRace;
 
-impl StaleBreakpoint {
+impl EmulationRace {
     pub(super) fn is_reported_by(report: &str) -> bool {
-        report.starts_with("Oops: int3: ")
+        // The kernel patches its own text through a passing `int3`, and one CPU ran its old translation of that.
+        let stale_breakpoint = report.starts_with("Oops: int3: ");
+        // The scheduler's deadline timer, on a CPU that the host did not run for a while.
+        let late_timer = report.starts_with("WARNING: ") && report.contains(" hrtimer_forward+");
+        stale_breakpoint || late_timer
     }
 }
 
-impl fmt::Display for StaleBreakpoint {
+impl fmt::Display for EmulationRace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("probably a rare race in QEMU's emulator, which another boot will not meet")
+        f.write_str("probably a rare race of emulated CPUs, which another boot will not meet")
     }
 }
 
@@ -61,6 +64,15 @@ impl Console {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_two_reports_are_put_down_to_emulation() {
+        let warning = |place| format!("WARNING: CPU: 1 PID: 0 at kernel/{place}+0x9a/0xb0");
+        assert!(EmulationRace::is_reported_by("Oops: int3: 0000 [#1] PREEMPT SMP NOPTI"));
+        assert!(EmulationRace::is_reported_by(&warning("time/hrtimer.c:1056 hrtimer_forward")));
+        assert!(!EmulationRace::is_reported_by("Oops: Oops: 0000 [#1] SMP"));
+        assert!(!EmulationRace::is_reported_by(&warning("user_namespace.c:90 create_user_ns")));
+    }
 
     #[test]
     fn a_lockdep_report_is_trouble_and_a_drivers_warning_is_not() {

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-pub(crate) use self::console::StaleBreakpoint;
+pub(crate) use self::console::EmulationRace;
 pub(crate) use self::guest::Guest;
 use self::monitor::{Input, Streams};
 pub(crate) use self::rootfs::Rootfs;

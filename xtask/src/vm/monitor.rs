@@ -12,7 +12,7 @@ use isons_guest_init::{Outcome, STATUS_PORT, STDERR_PORT, STDIN_PORT, STDOUT_POR
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::console::{Console, StaleBreakpoint};
+use super::console::{Console, EmulationRace};
 use super::qemu::{self, Machine};
 
 const CONSOLE: &str = "console";
@@ -92,8 +92,8 @@ pub(super) fn run(machine: &Machine<'_>, streams: Streams<'_>, timeout: Duration
         (_, Some(report)) => format!("the guest's kernel reported: {report}"),
     };
     let error = anyhow!("{cause}{}\nthe end of the console:{}", qemu_said(), console.tail());
-    let stale = console.report.as_deref().is_some_and(StaleBreakpoint::is_reported_by);
-    Err(if stale { error.context(StaleBreakpoint) } else { error })
+    let is_race = console.report.as_deref().is_some_and(EmulationRace::is_reported_by);
+    Err(if is_race { error.context(EmulationRace) } else { error })
 }
 
 fn start(mut command: Command, owns_terminal: bool) -> Result<(Qemu, [UnixStream; CHANNELS.len()])> {
