@@ -20,7 +20,7 @@ impl<H: Host> Guard<'_, H> {
         H::repeat(2 * (2 + NOTES_PER_WRITE), self, |guard, step| {
             let work = &mut *guard.work;
             let claimant = &mut work.editor.claimant;
-            claimant.kind = Kind(step % 2);
+            (claimant.kind, work.noted) = (Kind(step % 2), step >= 4);
             match step {
                 0 => claimant.ns = core::mem::take(&mut work.previous),
                 2 => claimant.ns = if claimant.ns == work.target { 0 } else { work.target },
@@ -99,7 +99,8 @@ impl<H: Host> Guard<'_, H> {
         self.host.read_map(claimant.ns, claimant.kind, &mut self.work.map);
         self.read_parent_map();
         self.claim_map();
-        if self.work.failure != Reason::NONE && self.subject_is_alive() {
+        // A write has counted its own failure already.
+        if self.work.failure != Reason::NONE && self.work.noted && self.subject_is_alive() {
             self.count_unrecorded();
         }
     }

@@ -43,6 +43,8 @@ pub struct Work {
     /// Whether the extent at `extent` claims anything.
     pub(crate) claimable: bool,
     pub(crate) found: bool,
+    /// Whether a note named the subject.
+    pub(crate) noted: bool,
     pub(crate) rule_found: bool,
     pub(crate) searching: bool,
     pub(crate) in_force: bool,
@@ -77,6 +79,7 @@ impl Work {
             translated: false,
             claimable: false,
             found: false,
+            noted: false,
             rule_found: false,
             searching: false,
             in_force: false,
