@@ -26,6 +26,8 @@ pub(crate) struct Adoption {
     pub(crate) usage: Usage,
     /// How many places the scan could not look into.
     pub(crate) hidden: usize,
+    /// Why the test write could not be made.
+    pub(crate) untested: Option<Error>,
 }
 
 /// Adopts what a scan finds, and all that the generation in `predecessor` knows.
@@ -37,11 +39,11 @@ pub(crate) fn adopt(generation: &mut Generation, predecessor: Option<&Path>) -> 
     }
 
     // A host that allows no new namespace can still be guarded, if there is nothing to adopt.
-    let tested = match prompt() {
-        Err(_) if records.is_empty() => false,
-        prompted => prompted.map(|()| true)?,
+    let untested = match prompt() {
+        Err(error) if records.is_empty() => Some(error),
+        prompted => prompted.map(|()| None)?,
     };
-    if tested && usage(generation)?.passes == 0 {
+    if untested.is_none() && usage(generation)?.passes == 0 {
         return Err(Error::SelfTest);
     }
 
@@ -53,7 +55,7 @@ pub(crate) fn adopt(generation: &mut Generation, predecessor: Option<&Path>) -> 
             break;
         }
     }
-    Ok(Adoption { usage: usage(generation)?, hidden })
+    Ok(Adoption { usage: usage(generation)?, hidden, untested })
 }
 
 fn scan_host(generation: &mut Generation) -> Result<(Records, usize)> {

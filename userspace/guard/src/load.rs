@@ -138,7 +138,7 @@ impl Generation {
                 Err(Error::Failed { action, cause: format!("{io_error}{}{help}", tail.collect::<String>()) })
             }
             Err(ProgramError::SyscallError(error)) => {
-                let help = "help: the kernel needs CONFIG_DYNAMIC_FTRACE=y, and `sysctl kernel.ftrace_enabled=1`";
+                let help = "help: the kernel needs CONFIG_DYNAMIC_FTRACE=y";
                 Err(Error::Failed { action, cause: format!("{}\n  {help}", error.io_error) })
             }
             other => other.to(action),

@@ -79,6 +79,7 @@ fn prepare(new: u32, old: Option<u32>, manifest: &Manifest, offsets: &Offsets) -
 
     let (hidden, over_quota) = (adoption.hidden, adoption.usage.unrecorded_quota);
     let warnings = [
+        adoption.untested.map(|error| format!("the guard is untested on this kernel: {error}")),
         (hidden != 0).then(|| format!("could not look into {hidden} processes or mounts; a namespace may be missing")),
         (over_quota != 0).then(|| {
             format!("{over_quota} maps hold no claim, because their users are over quota; a larger --capacity helps")

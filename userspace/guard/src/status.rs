@@ -12,7 +12,7 @@ use serde::Serialize;
 use crate::config::Manifest;
 use crate::error::Attempt;
 use crate::load::HOOKS;
-use crate::{Mode, Result, adopt, pins};
+use crate::{Mode, Result, adopt, pins, support};
 
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
@@ -22,7 +22,7 @@ pub struct Running {
     pub policy: String,
     /// Of the isons that started it.
     pub version: String,
-    /// False if one of its programs has been unpinned.
+    /// False if one of its programs has been unpinned, or function tracing is switched off.
     pub attached: bool,
     pub namespaces: Table,
     pub index: Table,
@@ -70,7 +70,7 @@ pub fn status() -> Result<Option<Running>> {
             mode: config.mode,
             policy: config.policy.name().to_owned(),
             version,
-            attached: pins::program_ids(dir).len() == HOOKS.len(),
+            attached: pins::program_ids(dir).len() == HOOKS.len() && !support::tracing_is_off(),
             namespaces: Table { used: usage.namespaces, capacity: config.capacity },
             index: Table { used: usage.entries, capacity: config.index_entries() },
             claims: usage.claims,

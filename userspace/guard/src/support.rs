@@ -23,6 +23,8 @@ pub enum Unsupported {
     NoAttachPoint(String),
     #[error("no BPF file system is mounted at /sys/fs/bpf")]
     NoBpffs,
+    #[error("function tracing is switched off, so the guard's hooks do not run")]
+    TracingOff,
 }
 
 impl Unsupported {
@@ -37,6 +39,7 @@ impl Unsupported {
             Self::LsmInactive(active) if active.is_empty() => "add `bpf` to the boot option `lsm=`, and reboot".into(),
             Self::LsmInactive(active) => format!("boot with the option `lsm={active},bpf`"),
             Self::NoAttachPoint(_) => "use Linux 6.1 or later, built with CONFIG_USER_NS=y and without LTO".into(),
+            Self::TracingOff => "run `sysctl kernel.ftrace_enabled=1`".into(),
             Self::NoBpffs => "run `mount -t bpf bpf /sys/fs/bpf`".into(),
         }
     }
@@ -63,7 +66,15 @@ pub(crate) fn examine() -> Result<Offsets, Unsupported> {
     if !statfs("/sys/fs/bpf").is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC) {
         return Err(Unsupported::NoBpffs);
     }
+    if tracing_is_off() {
+        return Err(Unsupported::TracingOff);
+    }
     offsets::read(&types).map_err(Unsupported::Btf)
+}
+
+/// Programs then attach without complaint, and are never called.
+pub(crate) fn tracing_is_off() -> bool {
+    fs::read_to_string("/proc/sys/kernel/ftrace_enabled").is_ok_and(|value| value.trim() == "0")
 }
 
 /// The active security modules, from securityfs or else from the last `lsm=` boot option.

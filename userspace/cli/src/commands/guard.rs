@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use isons_guard::{Config, DEFAULT_CAPACITY, MAX_CAPACITY, Mode, Policy, Running, Started, Writes};
 use serde::Serialize;
@@ -94,10 +94,10 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
     } else {
         output::line(describe(&report))?
     }
-    ensure!(
-        report.guard.is_none_or(|guard| guard.attached),
-        "some of the guard's programs have been unpinned\n  help: `isons guard start` restores them"
-    );
+    if report.guard.is_some_and(|guard| !guard.attached) {
+        isons_guard::check_kernel().map_err(isons_guard::Error::from)?;
+        bail!("some of the guard's programs have been unpinned\n  help: `isons guard upgrade` restores them");
+    }
     Ok(ExitCode::SUCCESS)
 }
 
@@ -133,7 +133,7 @@ fn describe(report: &Report) -> String {
         format!("events      {events}, {lost_events} lost"),
     ];
     for (count, what) in [(guard.unrecorded, "maps found no room"), (guard.missed_hooks, "hooks were skipped")] {
-        lines.extend((count != 0).then(|| format!("missed      {count} {what}; `isons guard start` catches up")));
+        lines.extend((count != 0).then(|| format!("missed      {count} {what}; `isons guard upgrade` catches up")));
     }
     lines.join("\n")
 }
