@@ -2,6 +2,8 @@
 
 mod compile;
 mod file;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Display};
