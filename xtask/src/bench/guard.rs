@@ -5,7 +5,7 @@ use isons_probe::{Mode, Value};
 
 use super::ratios::{print_heading, print_metric, print_setting};
 use crate::compare::probe::Probe;
-use crate::compare::table::{CALLS, grouped, make_label};
+use crate::compare::table::{CALLS, WRITE, grouped, make_label};
 use crate::kernel::Kernel;
 
 #[derive(clap::Args)]
@@ -40,11 +40,18 @@ pub(super) fn run(args: &Args) -> Result<()> {
         };
         print_metric(label, metric, [&off, &on], target)?;
     }
+    print_metric(WRITE, "write", [&off, &on], None)?;
     for &alive in &alive {
         print_metric(&make_label(alive), &format!("make.{alive}"), [&off, &on], Some(1.15))?;
     }
     print_heading("bytes", "guard off", &mode.to_string());
     print_metric("namespace with two claims", "bytes.namespace", [&off, &on], None)?;
+
+    for record in on.records.iter().filter(|record| record.metric == "bytes.fixed") {
+        if let Value::Count(bytes) = record.value {
+            println!("the guard itself, with no namespace: {} bytes", grouped(bytes as f64));
+        }
+    }
 
     println!("\ninstructions inside each program, with the kernel's timing of it");
     for record in &on.records {
