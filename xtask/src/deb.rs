@@ -17,10 +17,11 @@ const SCRIPTS: [&str; 3] = ["postinst", "prerm", "postrm"];
 const DOC: &str = "usr/share/doc/isons";
 
 /// Files and directories of the checkout, and where each goes in the package.
-const FILES: [(&str, &str); 8] = [
+const FILES: [(&str, &str); 9] = [
     ("packaging/debian/default", "etc/default/isons"),
     ("packaging/systemd", "usr/lib/systemd/system"),
     ("packaging/debian/copyright", "usr/share/doc/isons/copyright"),
+    ("packaging/debian/lintian-overrides", "usr/share/lintian/overrides/isons"),
     ("LICENSE-MIT", "usr/share/doc/isons/LICENSE-MIT"),
     ("docs", "usr/share/doc/isons/manual"),
     ("packaging/policies", "usr/share/doc/isons/examples/policies"),
