@@ -15,6 +15,15 @@ const TREE: &str = "/srv/trixie";
 const FIRST_UID: u32 = 70_000;
 const FIRST_SUBORDINATE: u32 = 2_000_000;
 
+/// How many entries, how many of their owners have an account, and the order of the lines.
+const CASES: [(u32, u32, &str); 5] = [
+    (10_000, 10_000, "shuffled"),
+    (100_000, 1, "rising"),
+    (100_000, 100_000, "rising"),
+    (100_000, 100_000, "shuffled"),
+    (1_000_000, 1_000_000, "shuffled"),
+];
+
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 fn main() -> Result<()> {
@@ -24,9 +33,9 @@ fn main() -> Result<()> {
     .ok();
     chroot(TREE)?;
     std::env::set_current_dir("/")?;
-    println!("  entries  accounts  getsubids  list USER  ratio      check  ratio  check's peak");
+    println!("  entries  accounts  order     getsubids  list USER  ratio      check  ratio  check's peak");
     // In rising order, since the peak that the kernel reports is that of all children so far.
-    for (entries, accounts) in [(10_000, 10_000), (100_000, 1), (100_000, 100_000), (1_000_000, 1_000_000)] {
+    for (entries, accounts, order) in CASES {
         let last = format!("user{}", entries - 1);
         let subid = |n: u32| {
             // Only 65,535 full blocks exist, so these entries are smaller, and `check` reports each.
@@ -34,7 +43,11 @@ fn main() -> Result<()> {
             format!("user{n}:{}:{size}", FIRST_SUBORDINATE + n * size)
         };
         let users = entries - accounts..entries;
-        write_lines("/etc/subuid", (0..entries).map(subid))?;
+        let mut owners: Vec<_> = (0..entries).collect();
+        if order == "shuffled" {
+            fastrand::Rng::with_seed(1).shuffle(&mut owners);
+        }
+        write_lines("/etc/subuid", owners.into_iter().map(subid))?;
         fs::copy("/etc/subuid", "/etc/subgid")?;
         write_lines("/etc/passwd", users.clone().map(|n| format!("user{n}:x:{0}:{0}::/:/bin/sh", FIRST_UID + n)))?;
         write_lines("/etc/group", users.map(|n| format!("user{n}:x:{}:", FIRST_UID + n)))?;
@@ -45,7 +58,7 @@ fn main() -> Result<()> {
         let shadow = millions(&["getsubids", &last], 0, &last)?;
         let (list_ratio, check_ratio) = (list / shadow, check / shadow);
         println!(
-            "{entries:9} {accounts:9} {shadow:10.0} {list:10.0} {list_ratio:6.2} {check:10.0} {check_ratio:6.2} {peak:9} MiB"
+            "{entries:9} {accounts:9}  {order:8} {shadow:10.0} {list:10.0} {list_ratio:6.2} {check:10.0} {check_ratio:6.2} {peak:9} MiB"
         );
     }
     Ok(())
@@ -57,7 +70,7 @@ fn write_lines(path: &str, mut lines: impl Iterator<Item = String>) -> io::Resul
     file.into_inner()?.sync_all()
 }
 
-/// Millions of instructions, since under `-icount` each takes a nanosecond. A first run fills the caches.
+/// Millions of instructions, since under `-icount` each takes a nanosecond. A first run loads the program.
 fn millions(words: &[&str], status: i32, says: &str) -> Result<f64> {
     Command::new(words[0]).arg("--help").stdout(Stdio::null()).stderr(Stdio::null()).status()?;
     let start = Instant::now();
