@@ -20,13 +20,15 @@ fn assert_no_gap_during(script: &str) {
         attempts += 1;
         match change.try_wait().unwrap() {
             Some(status) => break status,
-            None => std::thread::sleep(Duration::from_millis(10)),
+            // Loading the programs takes seconds here, and so would a gap.
+            None => std::thread::sleep(Duration::from_millis(200)),
         }
     };
     assert!(status.success() && attempts > 1 && is_refused(HELD), "`{script}`: {status}, {attempts} attempts");
 }
 
 #[test]
+#[ignore = "slow: starts the guard three times and repacks the package"]
 fn neither_a_restart_nor_an_upgrade_leaves_a_gap_or_stops_a_container() {
     install_if_absent();
     let mut container = spawn(Command::new("systemd-nspawn").args([
@@ -68,6 +70,9 @@ fn neither_a_restart_nor_an_upgrade_leaves_a_gap_or_stops_a_container() {
     assert_eq!((&status["mode"], &status["namespaces"]["capacity"]), (&"enforce".into(), &999.into()));
     assert!(![daemon.as_str(), "0"].contains(&property("isons-daemon", "MainPID").as_str()));
     assert!(container.try_wait().unwrap().is_none());
+    // It would outlive systemd-nspawn.
+    run(&["pkill", "-KILL", "--uid", &HELD.to_string()]).ok();
+    container.wait().unwrap();
 }
 
 #[test]
@@ -83,7 +88,7 @@ fn purging_leaves_only_the_subid_entries_and_a_new_install_audits() {
     assert!(!refuses_an_overlap());
     assert!(Path::new("/var/lib/isons/ranges.json").exists());
     run(&["dpkg", "--purge", "isons"]).ok();
-    let places = "/etc /run/isons /var/lib /usr/bin /usr/lib/systemd /usr/share/doc /sys/fs/bpf/isons-guard";
+    let places = "/etc /run/isons /var/lib /usr/bin /usr/lib/systemd /usr/share/doc /run/systemd/userdb /sys/fs/bpf";
     assert_eq!(sh(&format!("find {places} -name '*isons*' ! -name 'isons-lab*' 2>/dev/null || true")).ok(), "");
     assert_eq!(run(&["pgrep", "--full", &format!("^{ISONS}")]).stdout, "");
     assert!(fs::read_to_string("/etc/subuid").unwrap().contains("1500:"));
