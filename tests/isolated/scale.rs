@@ -1,11 +1,9 @@
 //! Many namespaces at once.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::IntoRawFd;
-use std::thread;
-use std::time::Duration;
 
 use isons_tests::{Sysctl, eventually, in_child};
 use nix::sys::resource::{Resource, setrlimit};
@@ -37,33 +35,41 @@ fn namespaces_held() -> usize {
     targets.filter(|target| target.starts_with("user:")).collect::<HashSet<_>>().len()
 }
 
-/// The bytes in the kernel's live slab objects, once caches are emptied.
-fn kernel_bytes() -> u64 {
-    fs::write("/proc/sys/vm/drop_caches", "2").expect("caches can be dropped");
-    // Objects on a processor's free list count as live until the cache is shrunk.
-    for cache in fs::read_dir("/sys/kernel/slab").expect("/sys is mounted").flatten() {
-        if !cache.path().is_symlink() {
-            fs::write(cache.path().join("shrink"), "1").expect("the cache can be shrunk");
-        }
-    }
-    let slabs = fs::read_to_string("/proc/slabinfo").expect("/proc/slabinfo");
-    let bytes = slabs.lines().filter_map(|line| {
-        let column = |index| line.split_whitespace().nth(index)?.parse::<u64>().ok();
-        Some(column(1)? * column(3)?)
-    });
-    bytes.sum()
+/// The kernel's live slab objects.
+struct Slabs {
+    objects: HashMap<String, u64>,
+    bytes: u64,
 }
 
-/// Namespaces are freed some time after their last user, so this waits until the figure stops falling.
-fn settled_bytes() -> u64 {
-    let mut last = kernel_bytes();
-    loop {
-        thread::sleep(Duration::from_secs(1));
-        let now = kernel_bytes();
-        if now + 4096 > last {
-            return now;
+impl Slabs {
+    fn now() -> Self {
+        fs::write("/proc/sys/vm/drop_caches", "2").expect("caches can be dropped");
+        // Objects on a processor's free list count as live until the cache is shrunk.
+        for cache in fs::read_dir("/sys/kernel/slab").expect("/sys is mounted").flatten() {
+            if !cache.path().is_symlink() {
+                fs::write(cache.path().join("shrink"), "1").expect("the cache can be shrunk");
+            }
         }
-        last = now;
+        let mut slabs = Self { objects: HashMap::new(), bytes: 0 };
+        for line in fs::read_to_string("/proc/slabinfo").expect("/proc/slabinfo").lines().skip(2) {
+            let columns: Vec<_> = line.split_whitespace().collect();
+            let [live, size] = [1, 3].map(|index| columns[index].parse::<u64>().expect("a number"));
+            // Any fork leaves the address range of its kernel stack behind, until vmalloc purges thousands at once.
+            if columns[0] != "vmap_area" {
+                *slabs.objects.entry(columns[0].to_owned()).or_default() += live;
+                slabs.bytes += live * size;
+            }
+        }
+        slabs
+    }
+
+    /// The caches that have gained `least` objects or more since `before`.
+    fn grown(&self, before: &Self, least: u64) -> Vec<&String> {
+        self.objects
+            .iter()
+            .filter(|&(name, &live)| live >= before.objects[name] + least)
+            .map(|(name, _)| name)
+            .collect()
     }
 }
 
@@ -81,20 +87,22 @@ fn hold(count: u64, while_held: impl FnOnce()) {
 }
 
 fn all_memory_comes_back(count: u64) {
-    // Less than the smallest object that a namespace allocates and could leak.
-    const SLACK_EACH: u64 = 32;
-    // What the first use of anything allocates stays for good.
-    hold(100, || {});
-    let before = settled_bytes();
+    // Room for the worker threads that the freeing starts.
+    const SLACK: u64 = 512 << 10;
+    let before = Slabs::now();
     hold(count, || {
-        let each = kernel_bytes().saturating_sub(before) / count;
-        report(&format!("{each} bytes each while held"));
-        assert!(each > 10 * SLACK_EACH, "the measure does not see the namespaces");
+        let held = Slabs::now();
+        report(&format!("{} bytes each while held", held.bytes.saturating_sub(before.bytes) / count));
+        assert!(!held.grown(&before, count / 2).is_empty(), "the measure does not see the namespaces");
     });
     let mut kept = 0;
     eventually("the memory came back", || {
-        kept = settled_bytes().saturating_sub(before);
-        kept < count * SLACK_EACH
+        let after = Slabs::now();
+        // Anything that each namespace leaks, however small, adds `count` objects to some cache.
+        let grown = after.grown(&before, count / 2);
+        kept = after.bytes.saturating_sub(before.bytes);
+        println!("{kept} bytes are not back; caches that have grown: {grown:?}");
+        grown.is_empty() && kept < SLACK
     });
     report(&format!("{kept} bytes kept in all"));
 }
