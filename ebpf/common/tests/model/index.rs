@@ -40,7 +40,11 @@ fn change() -> impl Strategy<Value = Change> {
 
 /// Holders are spread over two parents and both kinds.
 fn claimant(ns: u64) -> Claimant {
-    Claimant { ns, parent: 1 + u64::from(ns % 5 == 0), kind: if ns % 7 == 0 { Kind::GID } else { Kind::UID } }
+    Claimant {
+        ns,
+        parent: 1 + u64::from(ns.is_multiple_of(5)),
+        kind: if ns.is_multiple_of(7) { Kind::GID } else { Kind::UID },
+    }
 }
 
 fn holders(mut tables: &mut Machine, asker: &Claimant, ids: Ids) -> Vec<u64> {
