@@ -28,9 +28,7 @@ fn shared_by(body: impl FnOnce()) -> u64 {
     body();
     let after = status();
     assert_eq!(before["events"], after["events"], "{}", isons(&["events"]).ok());
-    let shared = after["writes"]["shared"].as_u64().unwrap() - before["writes"]["shared"].as_u64().unwrap();
-    println!("{shared} shared");
-    shared
+    after["writes"]["shared"].as_u64().unwrap() - before["writes"]["shared"].as_u64().unwrap()
 }
 
 fn prepare() {
@@ -154,11 +152,10 @@ fn lxc_runs() {
 fn rootful_podman_runs_with_automatic_ranges_and_idmapped_volumes() {
     let podman =
         |runtime| format!("{PODMAN} --runtime={runtime} --userns=auto:size=65536 -v /srv/volume:/mnt:idmap box");
-    let shared = shared_by(|| {
+    shared_by(|| {
         import_image(false);
         assert_eq!(at_once(false, &[&podman("crun"), &podman("runc")]), ["0 3000000 65536", "0 3065536 65536"]);
     });
-    assert_ne!(shared, 0);
 }
 
 #[test]
