@@ -16,9 +16,11 @@ fn the_guard_is_up_before_any_ordinary_service_and_refuses_nothing() {
     );
     let since = |unit| property(unit, "ActiveEnterTimestampMonotonic").parse::<u64>().unwrap();
     assert!(since("isons-guard.service") <= since("sysinit.target"));
-    assert_eq!(guard_status()["mode"], "audit");
+    // systemd's own short-lived namespaces may have been audited already.
+    let before = guard_status();
+    assert_eq!(before["mode"], "audit");
     assert!(!refuses_an_overlap());
-    assert_eq!(guard_status()["writes"]["audited"], 1);
+    assert_eq!(guard_status()["writes"]["audited"], before["writes"]["audited"].as_u64().unwrap() + 1);
 }
 
 #[test]
