@@ -29,7 +29,7 @@ pub mod subid;
 pub mod text;
 
 pub use id::{Gids, Id, IdKind, Inside, Kind, Outside, Side, Uids};
-pub use map::{Extent, GidMap, IdMap, MAX_EXTENTS, MAX_MAP_BYTES, MapError, Maps, UidMap};
+pub use map::{Extent, GidMap, IdMap, MAX_EXTENTS, MapError, Maps, UidMap};
 pub use printable::Printable;
 pub use range::{BLOCK, IdRange, RangeError};
 pub use set::IdSet;

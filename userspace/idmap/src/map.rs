@@ -10,7 +10,7 @@ use crate::{Gids, Id, IdKind, IdRange, Inside, Printable, RangeError, Side, Uids
 pub const MAX_EXTENTS: usize = 340;
 
 /// The longest write that the kernel takes on a machine with 4 KiB pages.
-pub const MAX_MAP_BYTES: usize = 4095;
+const MAX_MAP_BYTES: usize = 4095;
 
 /// Why extents or text do not make a map.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
