@@ -34,8 +34,12 @@ fn main() {
     let theirs_alone = median(time_calls(theirs, BOB, ROUNDS * CALLS, &mut held));
     daemon::start(Command::new("isons").args(["daemon", "--ranges-per-user", "20000"]));
     let ours_empty = median(time_calls(ours, ALICE, ROUNDS * CALLS, &mut held));
-    for _ in 1..LENT / (ROUNDS * CALLS) {
-        time_calls(ours, ALICE, ROUNDS * CALLS, &mut held);
+    eprintln!("at first: {ours_empty} µs a call, and nsresourced {theirs_alone} µs");
+    for batch in 2..=LENT / (ROUNDS * CALLS) {
+        let time = median(time_calls(ours, ALICE, ROUNDS * CALLS, &mut held));
+        if batch % 10 == 0 {
+            eprintln!("{} lent: {time} µs a call", batch * ROUNDS * CALLS);
+        }
     }
 
     // In turns, so that both meet the same noise.
