@@ -4,7 +4,7 @@ use isons_tests::{Userns, eventually, in_child, run};
 use nix::errno::Errno;
 use nix::sys::prctl;
 
-use crate::level;
+use crate::{level, wait_for_frees};
 
 /// Empties the log, and returns what exclusive mode had put in it.
 fn take_refusals() -> Vec<String> {
@@ -15,6 +15,7 @@ fn take_refusals() -> Vec<String> {
 #[test]
 fn a_refusal_names_the_writer_and_the_holder() {
     let _on = level(1);
+    wait_for_frees(0, 0);
     let (holder, late) = (Userns::owned_by(1234), Userns::new());
     holder.map("0 500000 65536").unwrap();
 
@@ -38,6 +39,7 @@ fn a_refusal_names_the_writer_and_the_holder() {
 #[test]
 fn a_stream_of_refusals_does_not_fill_the_log() {
     let _on = level(1);
+    wait_for_frees(0, 0);
     let (holder, late) = (Userns::new(), Userns::new());
     holder.map("0 600000 10").unwrap();
     take_refusals();

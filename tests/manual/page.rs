@@ -26,7 +26,7 @@ pub(crate) struct Example {
 pub(crate) fn examples(page: &str) -> Vec<Example> {
     let (mut examples, mut language) = (Vec::<Example>::new(), "");
     let text = fs::read_to_string(format!("{MANUAL}/{page}")).expect("the page exists");
-    for line in text.lines().map(str::trim) {
+    for line in text.replace("\\\n", " ").lines().map(str::trim) {
         let example = |command: &str, is_root| Example { command: command.into(), is_root, shown: None };
         match (language, line.split_at_checked(2)) {
             _ if let Some(name) = line.strip_prefix("```") => language = name,
