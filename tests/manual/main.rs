@@ -24,7 +24,7 @@ fn every_page_with_an_example_is_followed() {
     let mut pages: Vec<_> = pages.filter(|page| page.ends_with(".md") && !examples(page).is_empty()).collect();
     pages.sort();
     // The tool's own tests run ranges.md, and compare all of its output.
-    let followed = ["README", "broker", "exclusive", "guard", "install", "kernel", "ranges", "run", "shift"];
+    let followed = ["README", "broker", "exclusive", "guard", "install", "ranges", "run", "shift"];
     assert_eq!(pages, followed.map(|name| format!("{name}.md")));
 }
 
@@ -63,12 +63,6 @@ fn guard() {
 #[test]
 fn install() {
     follow("install.md", "systemctl restart isons-guard; trap 'rm /etc/isons/guard.toml' EXIT", &[]);
-}
-
-#[test]
-fn kernel() {
-    let namespace = "isons run --isolated -- sleep 601 & until PID=$(pgrep -xf 'sleep 601'); do sleep 0.1; done";
-    follow("kernel.md", &format!("{namespace}; trap 'kill $PID' EXIT"), &[]);
 }
 
 #[test]

@@ -37,11 +37,10 @@ fn main() -> Result<()> {
     // In rising order, since the peak that the kernel reports is that of all children so far.
     for (entries, accounts, order) in CASES {
         let last = format!("user{}", entries - 1);
-        let subid = |n: u32| {
-            // Only 65,535 full blocks exist, so these entries are smaller, and `check` reports each.
-            let size = 4_000_000_000 / entries;
-            format!("user{n}:{}:{size}", FIRST_SUBORDINATE + n * size)
-        };
+        // Only 65,535 full blocks exist. Beyond that the entries are smaller, and `check` reports each.
+        let size = 4_000_000_000 / entries;
+        let (status, says) = if size < 65_536 { (1, " faults") } else { (0, "") };
+        let subid = |n: u32| format!("user{n}:{}:{size}", FIRST_SUBORDINATE + n * size);
         let users = entries - accounts..entries;
         let mut owners: Vec<_> = (0..entries).collect();
         if order == "shuffled" {
@@ -53,7 +52,7 @@ fn main() -> Result<()> {
         write_lines("/etc/group", users.map(|n| format!("user{n}:x:{}:", FIRST_UID + n)))?;
 
         let list = millions(&["/opt/isons", "subid", "list", &last], 0, &last)?;
-        let check = millions(&["/opt/isons", "subid", "check"], 1, " faults")?;
+        let check = millions(&["/opt/isons", "subid", "check"], status, says)?;
         let peak = getrusage(UsageWho::RUSAGE_CHILDREN)?.max_rss() / 1024;
         let shadow = millions(&["getsubids", &last], 0, &last)?;
         let (list_ratio, check_ratio) = (list / shadow, check / shadow);
