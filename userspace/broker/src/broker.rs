@@ -2,13 +2,15 @@
 
 use std::sync::Mutex;
 
+use isons_idmap::FOREIGN;
+
 use crate::kernel::{Sightings, Tables};
 use crate::leases::Leases;
 use crate::log::Log;
 use crate::peer::Peer;
 use crate::subordinates::Subordinates;
 use crate::supply::Supply;
-use crate::{Error, FOREIGN, Limits, cgroup, lock};
+use crate::{Error, Limits, cgroup, lock};
 
 /// No lock is held while a client's descriptor is in use. `leases` is never held during a lookup
 /// through NSS either, for that may come back to us as a userdb call.

@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::thread;
 use std::time::Duration;
 
-use isons_idmap::BLOCK;
+use isons_idmap::{BLOCK, FOREIGN};
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::ns::{MapLine, UserNs};
 use isons_sys::{Call as _, errand};
@@ -16,7 +16,6 @@ use nix::sys::stat::{SFlag, fstat, fstatat};
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::FOREIGN;
 use crate::broker::Broker;
 use crate::call::{Answer, Call, NAMESPACE};
 use crate::peer::Peer;

@@ -32,7 +32,6 @@ mod unload;
 mod userdb;
 mod wire;
 
-use std::ops::Range;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use client::{Client, ClientError, Veth};
@@ -47,9 +46,6 @@ const SERVICE: &str = "org.varlink.service";
 const NAMESPACE_RESOURCE: &str = "io.systemd.NamespaceResource";
 const MOUNT_FILE_SYSTEM: &str = "io.systemd.MountFileSystem";
 const USER_DATABASE: &str = "io.systemd.UserDatabase";
-
-/// The ids that own container trees on disk, and that no process runs as.
-const FOREIGN: Range<u32> = 2_147_352_576..2_147_418_112;
 
 /// The kernel gives the initial user namespace this inode on every system.
 const HOST_NAMESPACE: u64 = 0xEFFF_FFFD;

@@ -31,5 +31,5 @@ pub mod text;
 pub use id::{Gids, Id, IdKind, Inside, Kind, Outside, Side, Uids};
 pub use map::{Extent, GidMap, IdMap, MAX_EXTENTS, MapError, Maps, UidMap};
 pub use printable::Printable;
-pub use range::{BLOCK, IdRange, RangeError};
+pub use range::{BLOCK, FOREIGN, IdRange, RangeError};
 pub use set::IdSet;

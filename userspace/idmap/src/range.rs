@@ -10,6 +10,9 @@ use crate::{Id, IdKind, Outside, Printable, Side, text};
 /// The ids that a POSIX system expects: from root (0) to past nobody (65534).
 pub const BLOCK: u32 = 65_536;
 
+/// The block that systemd sets aside to own container trees on disk. No process runs as these ids.
+pub const FOREIGN: std::ops::Range<u32> = 2_147_352_576..2_147_352_576 + BLOCK;
+
 /// Why numbers do not make a range.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RangeError {

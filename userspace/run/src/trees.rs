@@ -7,7 +7,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use isons_idmap::{BLOCK, Id};
+use isons_idmap::{BLOCK, FOREIGN, Id};
 use isons_sys::clone::User;
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::ns::UserNs;
@@ -22,9 +22,6 @@ use crate::error::{Error, Explain, Result};
 use crate::identity::{self, Space};
 use crate::protocol::{Process, from_helper};
 use crate::{Host, Root};
-
-/// The first id of the range that systemd sets aside for container trees.
-const FOREIGN: u32 = 2_147_352_576;
 
 /// Makes the mounts for one namespace.
 pub(crate) struct Trees<'a> {
@@ -88,7 +85,7 @@ impl<'a> Trees<'a> {
     fn idmap(&mut self, owner: (u32, u32)) -> Result<&UserNs> {
         let (owner, count) = match owner.0 {
             0 => return Ok(&self.space.namespace),
-            uid if (FOREIGN..FOREIGN + BLOCK).contains(&uid) => ((FOREIGN, FOREIGN), BLOCK),
+            uid if FOREIGN.contains(&uid) => ((FOREIGN.start, FOREIGN.start), BLOCK),
             _ => (owner, 1),
         };
         Ok(match self.idmaps.entry(owner) {

@@ -8,14 +8,13 @@ use std::process::ExitCode;
 use anyhow::{Context, ensure};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
-use isons_idmap::{BLOCK, IdMap, IdRange, Maps, Printable, RangeError, Uids, lxd};
+use isons_idmap::{BLOCK, FOREIGN, IdMap, IdRange, Maps, Printable, RangeError, Uids, lxd};
 use isons_shift::{Report, Request, Sample};
 use serde_json::json;
 
 use crate::output;
 
 const JOURNALS: &str = "var/lib/isons/shift";
-const FOREIGN: IdRange<Uids> = IdRange::constant(2_147_352_576, BLOCK);
 
 #[derive(clap::Args)]
 #[command(after_help = "MAP is START:COUNT, `host` (every id as itself), `foreign` (systemd's range for container \
@@ -64,7 +63,7 @@ impl Map {
     fn parse(typed: OsString) -> Result<Self, String> {
         let source = match typed.as_bytes() {
             b"host" => Source::Range(IdRange::ALL),
-            b"foreign" => Source::Range(FOREIGN),
+            b"foreign" => Source::Range(IdRange::constant(FOREIGN.start, BLOCK)),
             [b'@', path @ ..] => Source::File(OsStr::from_bytes(path).into()),
             _ => Source::Range(typed.to_string_lossy().parse().map_err(|error| match error {
                 RangeError::Syntax(_) => "expected START:COUNT in decimal, `host`, `foreign` or @FILE".into(),
