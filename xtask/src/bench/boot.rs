@@ -3,14 +3,12 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::process::Command;
-use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
+use super::timing::{median, time};
 use crate::cargo;
 use crate::kernel::Kernel;
-use crate::process::Run;
 use crate::vm::initramfs::Initramfs;
 use crate::vm::qemu::{self, Machine};
 
@@ -42,17 +40,8 @@ pub(super) fn run() -> Result<()> {
         bare_times.push(seconds);
         lab_times.push(lab()?.0);
     }
-    let [bare, lab] = [bare_times, lab_times].map(|mut times| {
-        times.sort_by(f64::total_cmp);
-        times[ROUNDS / 2]
-    });
+    let [bare, lab] = [bare_times, lab_times].map(median);
     println!("median of {ROUNDS} alternating boots under {}", qemu::accelerator(false));
     println!("bare QEMU {bare:.2} s, `cargo xtask vm -- true` {lab:.2} s, ratio {:.2}", lab / bare);
     Ok(())
-}
-
-fn time(command: &mut Command) -> Result<(f64, String)> {
-    let start = Instant::now();
-    let output = command.read()?;
-    Ok((start.elapsed().as_secs_f64(), output))
 }

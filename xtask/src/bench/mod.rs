@@ -8,6 +8,7 @@ mod kernel;
 mod ratios;
 mod shift;
 mod subid;
+mod timing;
 
 use anyhow::Result;
 

@@ -3,12 +3,13 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
+use super::timing::{median, time};
 use crate::cargo::{self, Profile, Programs};
-use crate::process::{Run, jobs, privileged};
+use crate::process::{jobs, privileged};
 
 const FILES: usize = 200_000;
 const FILES_PER_DIRECTORY: usize = 100;
@@ -51,10 +52,7 @@ pub(super) fn run(args: Args) -> Result<()> {
         shift_times.push(seconds);
         chown_times.push(time(Command::new("chown").args(["-R", "0:0"]).arg(&tree))?.0);
     }
-    let [ours, chown] = [shift_times, chown_times].map(|mut times| {
-        times.sort_by(f64::total_cmp);
-        times[ROUNDS / 2]
-    });
+    let [ours, chown] = [shift_times, chown_times].map(median);
     println!("median of {ROUNDS} alternating runs on {FILES} files, with {} cores", jobs());
     println!("chown -R {chown:.2} s, isons shift {ours:.2} s, ratio {:.2}", ours / chown);
     let [few, many] = [peak_kib(&mut shift(&small))?, peak_kib(&mut shift(&tree))?];
@@ -69,11 +67,6 @@ fn populate(tree: &Path, files: usize) -> Result<()> {
         (0..FILES_PER_DIRECTORY).try_for_each(|file| File::create(directory.join(file.to_string())).map(drop))?;
     }
     Ok(())
-}
-
-fn time(command: &mut Command) -> Result<(f64, String)> {
-    let start = Instant::now();
-    command.read().map(|output| (start.elapsed().as_secs_f64(), output))
 }
 
 /// The last high-water mark that /proc showed before the command ended.
