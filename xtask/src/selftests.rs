@@ -87,6 +87,8 @@ pub(crate) fn others_are_unchanged() -> Result<Tally> {
 fn run(collections: &[&str], kernel: Kernel) -> Result<BTreeMap<String, Report>> {
     let built = build(collections)?;
     let mut guest = Guest::new(&Programs::build(Profile::Dev, &[])?, kernel);
+    // The tests of idmapped mounts make themselves a disk.
+    guest.files.push(("/sbin/mke2fs".into(), "/usr/local/bin/mkfs.ext4".into()));
     let mut tests = Vec::new();
     for collection in collections {
         for entry in fs::read_dir(built.join(collection))? {
