@@ -53,7 +53,8 @@ impl Probe {
         eprintln!("Measuring {parts} for {modes} on the {} kernel", plan.kernel);
         let mut guest = Guest::new(&self.programs, plan.kernel.clone()).with_program(PROBE)?;
         // The probe does one thing at a time, and waking a second emulated CPU costs more than it saves.
-        guest.append = "nr_cpus=1".into();
+        // A random layout gives each process its own number of page tables, which every fork then copies.
+        guest.append = "nr_cpus=1 norandmaps".into();
         guest.icount = plan.parts.contains(&Part::Cost);
         if plan.parts.contains(&Part::Tools) {
             guest.rootfs = Rootfs::Debian;
