@@ -23,9 +23,6 @@ const OPTIONS: [&str; 2] = ["USER_NS_EXCLUSIVE", "USER_NS_ISOLATED"];
 const VARIANTS: [(&str, &[&str]); 3] =
     [("with the series' options off", &OPTIONS), ("without user namespaces", &["USER_NS"]), ("for i386", &["64BIT"])];
 
-/// Stands in for the users of a changed header, since it includes nearly all that the series changes.
-const HEADER_USER: &str = "kernel/user_namespace.c";
-
 /// Files that match every pattern of a row may break when ids are wider, though no patch touches them.
 const AT_RISK: [&[&str]; 2] = [
     &[r"__(k|vfs)[ug]id_val|(K|VFS)[UG]IDT_INIT|AS_K[UG]IDT|\bscm_creds\b"],
@@ -41,9 +38,9 @@ type Files = BTreeSet<String>;
 pub(super) enum Part {
     /// checkpatch
     Style,
-    /// The files that each patch touches, at that patch
+    /// All files that the series touches, at each patch
     Steps,
-    /// All touched files with the options off, without user namespaces, and for i386
+    /// Those files with the options off, without user namespaces, and for i386
     Variants,
     /// Those and the files at risk from wider ids, under Debian's config
     Debian,
@@ -53,7 +50,8 @@ pub(super) enum Part {
 pub(super) fn run(source: &Source, own_tree: Option<&Path>, parts: &[Part], full: bool) -> Result<()> {
     let scratch = tempfile::tempdir()?;
     let patches = &own_tree.map_or_else(series::patches, |tree| commits_as_patches(tree, scratch.path()))?;
-    let (base, last) = (source.base_tree()?, source.patched_tree(patches)?);
+    let last = source.patched_tree(patches)?;
+    let touched = changed(source, &source.base_tree()?, &last)?;
     let lab_config = || {
         let checkout = source.checkout("check", &last)?;
         build::configure(&checkout, &Flavour::Patched.config()?)?;
@@ -77,25 +75,21 @@ pub(super) fn run(source: &Source, own_tree: Option<&Path>, parts: &[Part], full
                 checkpatch::run(source, patches)?;
             }
             Part::Steps => {
-                let (config, mut previous) = (lab_config()?, base.clone());
+                // A patch is as likely to break a file that a later one mends as a file of its own.
+                let config = lab_config()?;
                 for (index, patch) in patches.iter().enumerate() {
-                    let tree = source.patched_tree(&patches[..=index])?;
-                    let files = touched(source, &previous, &tree)?;
-                    if !files.is_empty() {
-                        let what = format!("at {}", patch.file_name().unwrap_or_default().display());
-                        compile(&what, &tree, &config, &[], &files)?;
-                    }
-                    previous = tree;
+                    let what = format!("at {}", patch.file_name().unwrap_or_default().display());
+                    compile(&what, &source.patched_tree(&patches[..=index])?, &config, &[], &touched)?;
                 }
             }
             Part::Variants => {
-                let (config, files) = (lab_config()?, touched(source, &base, &last)?);
+                let config = lab_config()?;
                 for (what, off) in VARIANTS {
-                    compile(what, &last, &config, off, &files)?;
+                    compile(what, &last, &config, off, &touched)?;
                 }
             }
             Part::Debian => {
-                let mut files = touched(source, &base, &last)?;
+                let mut files = touched.clone();
                 for patterns in AT_RISK {
                     files.extend(matching(source, &last, patterns)?);
                 }
@@ -137,15 +131,10 @@ fn configure(checkout: &Checkout, config: &str, off: &[&str]) -> Result<()> {
 }
 
 /// The kernel's C files that differ between two trees.
-fn touched(source: &Source, old: &str, new: &str) -> Result<Files> {
-    let names = source.git().args(["diff-tree", "-r", "--name-only", "--diff-filter=d", old, new]).read()?;
-    let names = names.lines().filter(|name| !name.starts_with("tools/"));
-    let files = names.filter_map(|name| match Path::new(name).extension()?.to_str()? {
-        "c" => Some(name),
-        "h" => Some(HEADER_USER),
-        _ => None,
-    });
-    Ok(files.map(Into::into).collect())
+fn changed(source: &Source, old: &str, new: &str) -> Result<Files> {
+    let mut diff = source.git();
+    diff.args(["diff-tree", "-r", "--name-only", "--diff-filter=d", old, new, "--", "*.c", ":!tools"]);
+    Ok(diff.read()?.lines().map(Into::into).collect())
 }
 
 fn matching(source: &Source, tree: &str, patterns: &[&str]) -> Result<Files> {
