@@ -11,8 +11,8 @@ pub use command::{Finished, Running, add_user, isons, run, run_as, sh, spawn};
 pub use process::{become_user, in_child};
 pub use userns::Userns;
 
-/// Generous, because guests are emulated on busy hosts. A test that passes never waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// Generous, because guests are emulated on busy hosts, some with KASAN. A test that passes never waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(600);
 
 /// Put this in each suite's `main.rs`. Outside a lab guest, the suite will then only list its tests.
 #[macro_export]

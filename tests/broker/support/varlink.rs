@@ -4,7 +4,6 @@ use std::fmt::Debug;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
 
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 use serde_json::{Value, json};
@@ -38,7 +37,7 @@ impl Connection {
         become_id(libc::SYS_setresuid, 0);
         become_id(libc::SYS_setresgid, 0);
         let socket = socket?;
-        socket.set_read_timeout(Some(Duration::from_secs(120)))?;
+        socket.set_read_timeout(Some(isons_tests::PATIENCE))?;
         Ok(Self(socket))
     }
 

@@ -101,7 +101,8 @@ pub(crate) fn configure(checkout: &Checkout, fragments: &str) -> Result<()> {
     make(checkout).arg("olddefconfig").read()?;
     let config = fs::read_to_string(&path)?;
     for wanted in fragments.lines().filter(|line| line.starts_with("CONFIG_")) {
-        if !config.lines().any(|line| line == wanted) {
+        let taken_back = fragments.contains(&format!("# {} is not set", wanted.trim_end_matches("=y")));
+        if !taken_back && !config.lines().any(|line| line == wanted) {
             eprintln!("warning: this kernel's Kconfig does not allow {wanted}");
         }
     }

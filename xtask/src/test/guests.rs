@@ -73,7 +73,7 @@ fn plan(
     let program = programs.get(&suite.name)?;
     let mut tests = list(program, &[])?;
     tests.retain(|test| wanted(test));
-    let slow = if args.full { Vec::new() } else { list(program, &["--ignored"])? };
+    let slow = list(program, &["--ignored"])?;
     let specs: Vec<_> = suite.guests.iter().filter(|spec| args.full || !spec.full).collect();
 
     let mut tally = Tally::default();
@@ -81,7 +81,7 @@ fn plan(
         let name = format!("{}::{test}", suite.name);
         if !suite.guests.iter().any(|spec| spec.runs(test)) {
             tally += Tally::of(&name, Err(anyhow!("no guest in guests.toml runs this test")));
-        } else if slow.contains(test) || !specs.iter().any(|spec| spec.runs(test)) {
+        } else if (slow.contains(test) && !args.full) || !specs.iter().any(|spec| spec.runs(test)) {
             println!("{name} ... ignored, slow");
             tally.skipped += 1;
         }
@@ -89,9 +89,12 @@ fn plan(
 
     let in_guest = format!("/usr/local/bin/{}-tests", suite.name);
     for spec in specs {
-        let names: Vec<_> = tests.iter().filter(|test| spec.runs(test) && !slow.contains(test)).collect();
         let debug_too = spec.kernel == Kernel::Patched && (args.full || args.kernel == Some(Kernel::Debug));
         for kernel in [spec.kernel.clone()].into_iter().chain(debug_too.then_some(Kernel::Debug)) {
+            // Under KASAN the slow tests would take hours, and they bring more of the same rather than other paths.
+            let with_slow = args.full && kernel == spec.kernel;
+            let names: Vec<_> =
+                tests.iter().filter(|test| spec.runs(test) && (with_slow || !slow.contains(test))).collect();
             if names.is_empty() || args.kernel.as_ref().is_some_and(|only| *only != kernel) {
                 continue;
             }

@@ -13,8 +13,9 @@ use crate::process;
 pub(crate) const PROGRAM: &str = "qemu-system-x86_64";
 
 /// Any oops or warning becomes a panic, and a panic ends QEMU. The timer check fails on a busy host.
+/// ACPI routes each PCI interrupt by an interpreted loop, which under KASAN runs into its 30-second limit.
 const KERNEL_ARGS: &str = "console=ttyS0 loglevel=5 panic=-1 oops=panic panic_on_warn=1 no_timer_check nokaslr \
-                           systemd.show_status=error systemd.mask=getty.target";
+                           acpi=noirq systemd.show_status=error systemd.mask=getty.target";
 
 pub(crate) struct Machine<'a> {
     pub(crate) image: &'a Image,
