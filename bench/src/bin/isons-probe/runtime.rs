@@ -24,6 +24,7 @@ impl Runtime {
     pub(crate) fn new(mode: Mode) -> Result<Self> {
         const PLENTY: u64 = 1 << 18;
         sysctl("user/max_user_namespaces", PLENTY)?;
+        sysctl("fs/file-max", PLENTY)?;
         setrlimit(Resource::RLIMIT_NOFILE, PLENTY, PLENTY)?;
         // Waking a child on another emulated CPU takes far longer than the work that it does.
         let mut first = CpuSet::new();
