@@ -10,7 +10,6 @@ use crate::{errno, owned_by};
 /// Serves /export to the guest itself, with root not squashed, and mounts it at /nfs.
 /// The three lines for `channel` files are the answers that rpc.mountd would give.
 const SERVE: &str = r"
-    set -x
     ip link set lo up
     mkdir /export /nfs
     mount -t tmpfs tmpfs /export
@@ -50,7 +49,8 @@ fn the_server_takes_an_isolated_id_for_neither_its_owner_nor_root() {
             assert_eq!(errno(fs::read(&file)), Err(Errno::EACCES));
             assert_eq!(errno(fs::remove_file(&file)), Err(Errno::EACCES));
             assert_eq!(errno(fs::write("/nfs/new", "")), Err(Errno::EACCES));
-            assert_eq!(errno(fs::read_dir("/nfs")), Err(Errno::EACCES));
+            // NFS reports any failure to revalidate the root of a mount in this way.
+            assert_eq!(errno(fs::read_dir("/nfs")), Err(Errno::ESTALE));
         });
     }
     assert_eq!(sh("umount /nfs; cd /export; stat -c '%n %u' *").ok(), "of-0 0\nof-2000 2000");
