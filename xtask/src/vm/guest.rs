@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use isons_guest_init::{JOB, Job, LATE_FILES, PAYLOAD};
 
+use super::console::EmulationRace;
 use super::initramfs::Initramfs;
 use super::monitor::{self, Input, Streams};
 use super::qemu::Machine;
@@ -71,7 +72,17 @@ impl Guest {
     /// Runs `command` and returns its stdout. Its stderr is ours, and any status but 0 is an error.
     pub(crate) fn read(&self, command: &[impl AsRef<str>]) -> Result<String> {
         let mut stdout = Vec::new();
-        let status = self.run(command, &mut stdout, &mut io::stderr())?;
+        let mut attempt = || {
+            stdout.clear();
+            self.run(command, &mut stdout, &mut io::stderr())
+        };
+        let status = match attempt() {
+            Err(error) if error.is::<EmulationRace>() => {
+                eprintln!("warning: booting the {} guest once more: {error:#}", self.kernel);
+                attempt()?
+            }
+            first => first?,
+        };
         let stdout = String::from_utf8_lossy(&stdout).into_owned();
         ensure!(status == 0, "the command in the {} guest ended with status {status}\n{stdout}", self.kernel);
         Ok(stdout)

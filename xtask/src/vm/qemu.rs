@@ -13,9 +13,8 @@ use crate::process;
 pub(crate) const PROGRAM: &str = "qemu-system-x86_64";
 
 /// Any oops or warning becomes a panic, and a panic ends QEMU. The timer check fails on a busy host.
-/// ACPI routes each PCI interrupt by an interpreted loop, which under KASAN runs into its 30-second limit.
 const KERNEL_ARGS: &str = "console=ttyS0 loglevel=5 panic=-1 oops=panic panic_on_warn=1 no_timer_check nokaslr \
-                           acpi=noirq systemd.show_status=error systemd.mask=getty.target";
+                           systemd.show_status=error systemd.mask=getty.target";
 
 pub(crate) struct Machine<'a> {
     pub(crate) image: &'a Image,
@@ -41,7 +40,8 @@ impl Machine<'_> {
     pub(crate) fn command(&self) -> Command {
         let mut qemu = process::tethered(PROGRAM);
         qemu.args(["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-nic", "none"]);
-        qemu.args(["-m", &self.memory_mib.to_string()]);
+        // The default machine routes each PCI interrupt by a loop in ACPI, which under KASAN takes 30 seconds.
+        qemu.args(["-machine", "q35,sata=off", "-m", &self.memory_mib.to_string()]);
         self.add_processor(&mut qemu);
         self.add_kernel(&mut qemu);
         for disk in &self.disks {
