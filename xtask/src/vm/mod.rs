@@ -9,9 +9,10 @@ pub(crate) mod rootfs;
 
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 pub(crate) use self::console::EmulationRace;
 pub(crate) use self::guest::Guest;
@@ -19,6 +20,7 @@ use self::monitor::{Input, Streams};
 pub(crate) use self::rootfs::Rootfs;
 use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
+use crate::process::Run;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  cargo xtask vm -- isons run --isolated -- id\n  \
@@ -103,7 +105,17 @@ pub(crate) fn run(args: Args) -> Result<u8> {
     if let (Input::Terminal, Ok(term)) = (input, std::env::var("TERM")) {
         guest.env.insert("TERM".into(), term);
     }
-    let shell = vec![if args.rootfs == Rootfs::Debian { "bash" } else { "sh" }.to_owned()];
-    let command = if args.command.is_empty() { shell } else { args.command };
+    let command = if args.command.is_empty() { shell(args.rootfs, input)? } else { args.command };
     guest.run_with(&command, Streams { input, stdout: &mut io::stdout(), stderr: &mut io::stderr() })
+}
+
+fn shell(rootfs: Rootfs, input: Input) -> Result<Vec<String>> {
+    let shell = if rootfs == Rootfs::Debian { "bash" } else { "sh" };
+    if input != Input::Terminal {
+        return Ok(vec![shell.into()]);
+    }
+    // QEMU does not tell the guest the size of the terminal.
+    let size = Command::new("stty").arg("size").stdin(Stdio::inherit()).read()?;
+    let (rows, columns) = size.split_once(' ').context("cannot get the size of the terminal")?;
+    Ok(vec!["sh".into(), "-c".into(), format!("stty rows {rows} cols {columns}; exec {shell}")])
 }
