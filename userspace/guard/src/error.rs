@@ -23,7 +23,10 @@ pub enum Error {
     Format(u32),
     #[error("{ROOT} was not made by root, or others may enter it\n  help: remove it, and start again")]
     ForeignPins,
-    #[error("the live namespaces do not fit a capacity of {0}\n  help: give a larger --capacity")]
+    #[error(
+        "the live namespaces do not fit a capacity of {0}, or the kernel had no memory for them\n  \
+         help: give a larger --capacity, or start again"
+    )]
     TooManyNamespaces(u32),
     #[error("cannot see all of the host's namespaces from here\n  help: start the guard outside any container")]
     Contained,
