@@ -3,6 +3,7 @@
 //! Checking one tree out over another rewrites only the files that differ, which keeps builds incremental.
 
 use std::fs::{self, File};
+use std::io::{Seek, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -92,13 +93,21 @@ impl Source {
             self.git_in(&directory, &index).args(["read-tree", BASE]).read()?;
         }
         self.git_in(&directory, &index).args(["add", "--all"]).read()?;
-        // So may the tree's own commits: a new .gitignore is one.
+        // Debian's .gitignore hides every top-level directory, and so every new file.
+        let directories = self.git().args(["ls-tree", "-d", "--name-only", BASE]).read()?;
+        let mut others = self.git_in(&directory, &index);
+        others.args(["ls-files", "-z", "--others", "--exclude-standard"]);
+        let mut missed = others.args(directories.lines().map(|name| format!("--exclude=!/{name}/"))).read()?;
+        // The tree's own commits may hold ignored files too: a new .gitignore is one.
         if directory.join(".git").exists() {
-            let listing = ["ls-files", "--cached", "--ignored", "--exclude-standard"];
-            let ignored = Command::new("git").args(listing).current_dir(&directory).read()?;
-            let mut update = self.git_in(&directory, &index);
-            update.args(["update-index", "--add", "--remove", "--"]).args(ignored.lines()).read()?;
+            let listing = ["ls-files", "-z", "--cached", "--ignored", "--exclude-standard"];
+            missed += &Command::new("git").args(listing).current_dir(&directory).read()?;
         }
+        let mut paths = tempfile::tempfile()?;
+        paths.write_all(missed.as_bytes())?;
+        paths.rewind()?;
+        let update = ["update-index", "--add", "--remove", "-z", "--stdin"];
+        self.git_in(&directory, &index).args(update).stdin(paths).read()?;
         self.git_in(&directory, &index).arg("write-tree").read()
     }
 
@@ -151,12 +160,17 @@ fn import(repository: &Path, version: &str) -> Result<()> {
         .args(["--extract", "--strip-components=1", "--no-same-owner", "--file", TARBALL])
         .current_dir(&files)
         .step(&format!("Unpacking Linux {version}"))?;
+    commit_base(repository, &files, version)?;
+    Ok(fs::remove_dir_all(files)?)
+}
+
+fn commit_base(repository: &Path, files: &Path, version: &str) -> Result<()> {
     git(repository).args(["init", "--quiet", "--bare"]).read()?;
     // With every file counted as big, git writes one pack and not 80,000 loose objects.
     git(repository)
         .args(["-c", "core.compression=1", "-c", "core.bigFileThreshold=1", "add", "--all", "--force"])
-        .env("GIT_WORK_TREE", &files)
-        .current_dir(&files)
+        .env("GIT_WORK_TREE", files)
+        .current_dir(files)
         .step("Importing it into git")?;
     let tree = git(repository).arg("write-tree").read()?;
     let commit = git(repository)
@@ -164,6 +178,32 @@ fn import(repository: &Path, version: &str) -> Result<()> {
         .args(["commit-tree", "-m", &format!("Linux {version}"), &tree])
         .read()?;
     git(repository).args(["tag", BASE, &commit]).read()?;
-    fs::remove_file(repository.join("index"))?;
-    Ok(fs::remove_dir_all(files)?)
+    Ok(fs::remove_file(repository.join("index"))?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_snapshot_has_new_files_and_no_build_products() -> Result<()> {
+        let [cache, tree] = [tempfile::tempdir()?, tempfile::tempdir()?];
+        let source = Source { directory: cache.path().into() };
+        let write = |name: &str, text: &str| fs::write(tree.path().join(name), text);
+        fs::create_dir(tree.path().join("kernel"))?;
+        write(".gitignore", "*.o\n/*\n!/debian/\n")?;
+        write("Kbuild", "")?;
+        write("kernel/fork.c", "")?;
+        write("kernel/gone.c", "")?;
+        commit_base(&source.repository(), tree.path(), "0")?;
+
+        fs::remove_file(tree.path().join("kernel/gone.c"))?;
+        for name in ["kernel/new.c", "kernel/née.h", "kernel/new.o", "vmlinux"] {
+            write(name, "")?;
+        }
+        let listing = ["-c", "core.quotePath=off", "ls-tree", "-r", "--name-only", &source.snapshot(tree.path())?];
+        let files = source.git().args(listing).read()?;
+        assert_eq!(files, ".gitignore\nKbuild\nkernel/fork.c\nkernel/new.c\nkernel/née.h");
+        Ok(())
+    }
 }
