@@ -1,33 +1,14 @@
 //! Many namespaces at once.
 
 use std::collections::{HashMap, HashSet};
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, Write};
-use std::os::fd::IntoRawFd;
 
-use isons_tests::{Sysctl, eventually, in_child};
+use isons_tests::{Sysctl, eventually, hold_namespace, in_child};
 use nix::sys::resource::{Resource, setrlimit};
-use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::{Pid, Uid, seteuid};
+use nix::unistd::{Uid, seteuid};
 
 const CLONE_NEWUSER_ISOLATED: u64 = 1 << 48;
-
-/// Leaves a descriptor for a new namespace in this process. Sharing the table saves copying it at every fork.
-fn hold_one() {
-    // SAFETY: all zeros is a valid `clone_args`.
-    let mut args: libc::clone_args = unsafe { std::mem::zeroed() };
-    args.flags = CLONE_NEWUSER_ISOLATED | libc::CLONE_FILES as u64;
-    args.exit_signal = libc::SIGCHLD as u64;
-    // SAFETY: this is a fork of a process with one thread, and the child only adds a descriptor.
-    let pid = unsafe { libc::syscall(libc::SYS_clone3, &raw mut args, size_of_val(&args)) };
-    if pid == 0 {
-        let opened = File::open("/proc/self/ns/user").map(IntoRawFd::into_raw_fd);
-        // SAFETY: `_exit` has no preconditions.
-        unsafe { libc::_exit(opened.is_err().into()) }
-    }
-    let pid = Pid::from_raw(nix::errno::Errno::result(pid).expect("clone3") as libc::pid_t);
-    assert_eq!(waitpid(pid, None), Ok(WaitStatus::Exited(pid, 0)));
-}
 
 fn namespaces_held() -> usize {
     let descriptors = fs::read_dir("/proc/self/fd").expect("/proc is mounted").flatten();
@@ -79,7 +60,7 @@ fn hold(count: u64, while_held: impl FnOnce()) {
     in_child(|| {
         setrlimit(Resource::RLIMIT_NOFILE, count + 64, count + 64).expect("setrlimit");
         seteuid(Uid::from_raw(2000)).expect("root can become a user");
-        (0..count).for_each(|_| hold_one());
+        (0..count).for_each(|_| hold_namespace(CLONE_NEWUSER_ISOLATED));
         seteuid(Uid::from_raw(0)).expect("the saved uid is root");
         assert_eq!(namespaces_held() as u64, count);
         while_held();

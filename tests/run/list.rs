@@ -3,9 +3,8 @@
 use std::fs::{self, File};
 use std::sync::mpsc;
 
-use isons_sys::clone::{User, spawn};
 use isons_sys::ns::UserNs;
-use isons_tests::in_child;
+use isons_tests::{hold_namespace, in_child};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::resource::{Resource, setrlimit};
 use serde_json::json;
@@ -104,14 +103,8 @@ fn a_process_name_cannot_drive_the_terminal() {
 fn listed_with_few_descriptors(count: u64) {
     setrlimit(Resource::RLIMIT_NOFILE, count + 1024, count + 1024).unwrap();
     fs::write("/proc/sys/user/max_user_namespaces", "1000000").unwrap();
-    let open = |_| {
-        let child = spawn(User::Classic, CloneFlags::empty(), || 0).unwrap();
-        let namespace = UserNs::of_process(child.pid()).unwrap();
-        child.wait().unwrap();
-        namespace
-    };
     in_child(|| {
-        let _namespaces: Vec<_> = (0..count).map(open).collect();
+        (0..count).for_each(|_| hold_namespace(libc::CLONE_NEWUSER as u64));
         assert_eq!(sh("ulimit -n 16; isons list | grep -c unmapped").prints(), count.to_string());
     });
 }
@@ -122,7 +115,7 @@ fn more_namespaces_than_descriptors_are_listed() {
 }
 
 #[test]
-#[ignore = "slow: starts 200,000 processes"]
+#[ignore = "slow: starts 100,000 processes"]
 fn one_hundred_thousand_namespaces_are_listed() {
     listed_with_few_descriptors(100_000);
 }

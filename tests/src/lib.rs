@@ -9,7 +9,7 @@ use std::{fs, thread};
 
 pub use command::{Finished, Running, add_user, isons, run, run_as, sh, spawn};
 pub use process::{become_user, in_child};
-pub use userns::Userns;
+pub use userns::{Userns, hold_namespace};
 
 /// Generous, because guests are emulated on busy hosts, some with KASAN. A test that passes never waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(600);

@@ -2,13 +2,14 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
+use std::os::fd::IntoRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::panic::{self, AssertUnwindSafe};
 
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::signal::{Signal, kill};
-use nix::sys::wait::waitpid;
+use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, fork, pause};
 
 use crate::become_user;
@@ -110,4 +111,21 @@ impl Drop for Userns {
         let _ = kill(self.pid, Signal::SIGKILL);
         let _ = waitpid(self.pid, None);
     }
+}
+
+/// Leaves a descriptor for a new namespace in this process. Sharing the table saves copying it at every fork.
+pub fn hold_namespace(clone_flags: u64) {
+    // SAFETY: all zeros is a valid `clone_args`.
+    let mut args: libc::clone_args = unsafe { std::mem::zeroed() };
+    args.flags = clone_flags | libc::CLONE_FILES as u64;
+    args.exit_signal = libc::SIGCHLD as u64;
+    // SAFETY: this is a fork of a process with one thread, and the child only adds a descriptor.
+    let pid = unsafe { libc::syscall(libc::SYS_clone3, &raw mut args, size_of_val(&args)) };
+    if pid == 0 {
+        let opened = File::open("/proc/self/ns/user").map(IntoRawFd::into_raw_fd);
+        // SAFETY: `_exit` has no preconditions.
+        unsafe { libc::_exit(opened.is_err().into()) }
+    }
+    let pid = Pid::from_raw(nix::errno::Errno::result(pid).expect("clone3") as libc::pid_t);
+    assert_eq!(waitpid(pid, None), Ok(WaitStatus::Exited(pid, 0)));
 }
