@@ -123,18 +123,14 @@ impl Boot {
     fn run(&self, live: bool) -> Tally {
         eprintln!("Running {} tests of {}", self.tests, self.label);
         let start = Instant::now();
-        let attempt = || {
-            let [mut stdout, mut stderr] = [(); 2].map(|()| Transcript { bytes: Vec::new(), live });
-            let result = self.guest.run(&self.command, &mut stdout, &mut stderr);
-            (result, [stdout, stderr].map(|stream| String::from_utf8_lossy(&stream.bytes).into_owned()))
-        };
-        let (result, [stdout, stderr]) = match attempt() {
-            (Err(error), _) if error.is::<EmulationRace>() => {
-                eprintln!("warning: booting {} once more: {error:#}", self.label);
-                attempt()
-            }
-            first => first,
-        };
+        let mut streams = [(); 2].map(|()| Transcript { bytes: Vec::new(), live });
+        let result = EmulationRace::retry(&self.label, || {
+            let [stdout, stderr] = &mut streams;
+            stdout.bytes.clear();
+            stderr.bytes.clear();
+            self.guest.run(&self.command, stdout, stderr)
+        });
+        let [stdout, stderr] = streams.map(|stream| String::from_utf8_lossy(&stream.bytes).into_owned());
 
         let held_back = if live { String::new() } else { format!("{stdout}{stderr}") };
         let fault = result.as_ref().err().map(|error| format!("\nerror: {error:#}\n")).unwrap_or_default();

@@ -15,6 +15,17 @@ const REPORTS: [&str; 5] = ["WARNING: ", "BUG: ", "Oops: ", "kernel BUG at ", "K
 pub(crate) struct EmulationRace;
 
 impl EmulationRace {
+    /// Runs `boot`, and once more if it meets this race.
+    pub(crate) fn retry<T>(guest: &str, mut boot: impl FnMut() -> anyhow::Result<T>) -> anyhow::Result<T> {
+        match boot() {
+            Err(error) if error.is::<Self>() => {
+                eprintln!("warning: booting {guest} once more: {error:#}");
+                boot()
+            }
+            first => first,
+        }
+    }
+
     pub(super) fn is_reported_by(report: &str) -> bool {
         // The kernel patches its own text through a passing `int3`, and one CPU ran its old translation of that.
         let stale_breakpoint = report.starts_with("Oops: int3: ");

@@ -72,17 +72,10 @@ impl Guest {
     /// Runs `command` and returns its stdout. Its stderr is ours, and any status but 0 is an error.
     pub(crate) fn read(&self, command: &[impl AsRef<str>]) -> Result<String> {
         let mut stdout = Vec::new();
-        let mut attempt = || {
+        let status = EmulationRace::retry(&format!("the {} guest", self.kernel), || {
             stdout.clear();
             self.run(command, &mut stdout, &mut io::stderr())
-        };
-        let status = match attempt() {
-            Err(error) if error.is::<EmulationRace>() => {
-                eprintln!("warning: booting the {} guest once more: {error:#}", self.kernel);
-                attempt()?
-            }
-            first => first?,
-        };
+        })?;
         let stdout = String::from_utf8_lossy(&stdout).into_owned();
         ensure!(status == 0, "the command in the {} guest ended with status {status}\n{stdout}", self.kernel);
         Ok(stdout)
