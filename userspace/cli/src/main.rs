@@ -33,7 +33,7 @@ fn main() -> ExitCode {
         Ok(status) => status,
         Err(error) if output::is_closed_pipe(&error) => ExitCode::from(CLOSED_PIPE),
         Err(error) => {
-            output::error(format_args!("{error:#}"));
+            output::error(output::with_causes(&error));
             failure
         }
     }

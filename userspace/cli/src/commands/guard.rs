@@ -29,6 +29,9 @@ enum Action {
     /// Put the guard in force, or change the running one without a gap
     #[command(after_help = "Example:\n  isons guard start --mode audit --policy compatible")]
     Start(Start),
+    /// Read a policy and say what is wrong with it; loads nothing, and needs no root
+    #[command(after_help = "Example:\n  isons guard check guard.toml")]
+    Check(super::guard_check::Args),
     /// Put this version's programs in force, and keep the running guard's settings
     #[command(after_help = "Example:\n  isons guard upgrade")]
     Upgrade,
@@ -82,6 +85,7 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
             require_live(root)?;
             Some(warn(isons_guard::start(Config { mode, policy, capacity })?))
         }
+        Action::Check(check) => return super::guard_check::run(check, root, args.json),
         Action::Upgrade => require_live(root).and_then(|()| Ok(Some(warn(isons_guard::upgrade()?))))?,
         Action::Stop => require_live(root).and_then(|()| Ok(Some(isons_guard::stop()?)))?,
         Action::Status => require_live(root).map(|()| None)?,

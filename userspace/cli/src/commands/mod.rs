@@ -5,6 +5,7 @@ mod doctor;
 mod events;
 mod generate;
 mod guard;
+mod guard_check;
 mod list;
 mod map;
 mod range;

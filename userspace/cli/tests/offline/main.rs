@@ -5,6 +5,7 @@
 
 mod allocation;
 mod doctor;
+mod guard_check;
 mod manual;
 mod maps;
 mod root;

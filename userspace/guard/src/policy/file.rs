@@ -11,9 +11,10 @@ use isons_ebpf_common::{CgroupPath, MAX_RULES};
 use isons_idmap::{IdRange, Printable, Uids, text};
 use nix::unistd::User;
 use serde::Deserialize;
+use toml::de::DeTable;
 use toml::{Spanned, Value};
 
-use super::{Base, Policy, Share, VERSION, compile};
+use super::{Base, Policy, Share, VERSION, compile, mistakes};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -22,16 +23,19 @@ const MAX_BYTES: u64 = 1 << 20;
 #[error("{0}")]
 pub struct PolicyError(String);
 
+/// Gives the uid of a user's name.
+pub(super) type UidOf<'a> = &'a dyn Fn(&str) -> Option<u32>;
+
+/// Asks the running system's accounts.
+pub(super) fn uid_on_this_host(name: &str) -> Option<u32> {
+    Some(User::from_name(name).ok()??.uid.as_raw())
+}
+
 /// What is wrong, and at which bytes of the text.
 struct Fault(Range<usize>, String);
 
 fn fault<T>(at: &Spanned<T>, message: impl Display) -> Fault {
     Fault(at.span(), message.to_string())
-}
-
-#[derive(Deserialize)]
-struct Versioned {
-    version: Option<Spanned<i64>>,
 }
 
 #[derive(Deserialize)]
@@ -53,7 +57,7 @@ struct Table {
     gids: Option<Spanned<Value>>,
 }
 
-pub(super) fn read(path: &Path) -> Result<Policy, PolicyError> {
+pub(super) fn read(path: &Path, uid_of: UidOf<'_>) -> Result<Policy, PolicyError> {
     let name = Printable::path(path).to_string();
     let mut bytes = Vec::new();
     if let Err(error) = File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
@@ -63,33 +67,46 @@ pub(super) fn read(path: &Path) -> Result<Policy, PolicyError> {
     if bytes.len() as u64 > MAX_BYTES {
         return Err(PolicyError(format!("the policy {name} is over the limit of 1 MiB")));
     }
-    parse(name, &bytes)
+    parse(name, &bytes, uid_of)
 }
 
-pub(crate) fn parse(name: String, bytes: &[u8]) -> Result<Policy, PolicyError> {
+pub(super) fn parse(name: String, bytes: &[u8], uid_of: UidOf<'_>) -> Result<Policy, PolicyError> {
     let text = text::decode(bytes).replace("\r\n", "\n").replace('\r', "\n");
-    match interpret(&text) {
+    match interpret(&text, uid_of) {
         Ok((base, shares)) => Ok(Policy { name, base, shares }),
         Err(Fault(span, message)) => {
-            let number = text.bytes().take(span.start).filter(|&byte| byte == b'\n').count();
-            let line = text.lines().nth(number).unwrap_or_default().trim();
+            let (number, line) = line_at(&text, span.start);
             let quote = if line.is_empty() { String::new() } else { format!("\n  | {}", Printable::short(line)) };
-            Err(PolicyError(format!("{name}:{}: {message}{quote}", number + 1)))
+            let (cause, help) = message.split_at(message.find('\n').unwrap_or(message.len()));
+            Err(PolicyError(format!("{name}:{number}: {cause}{quote}{help}")))
         }
     }
 }
 
-fn interpret(text: &str) -> Result<(Base, Vec<Share>), Fault> {
+/// The number and the text of the line that holds the byte at `offset`.
+fn line_at(text: &str, offset: usize) -> (usize, &str) {
+    let above = text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+    (above + 1, text.lines().nth(above).unwrap_or_default().trim())
+}
+
+fn interpret(text: &str, uid_of: UidOf<'_>) -> Result<(Base, Vec<Share>), Fault> {
     let syntax = |error: toml::de::Error| {
         // The message may quote the file.
         let message: String = error.message().trim().chars().take(200).collect();
-        Fault(error.span().unwrap_or_default(), Printable::new(&message).to_string())
+        let span = error.span().unwrap_or_default();
+        let help = mistakes::syntax_help(line_at(text, span.start).1).map(|help| format!("\n  help: {help}"));
+        Fault(span, Printable::new(&message).to_string() + &help.unwrap_or_default())
     };
+    let keys = DeTable::parse(text).map_err(syntax)?.into_inner();
     // First, because a later format may have keys that this one refuses.
-    if let Some(version) =
-        toml::from_str::<Versioned>(text).map_err(syntax)?.version.filter(|v| *v.get_ref() != VERSION)
+    if let Some(version) = keys.get("version")
+        && let Some(number) = version.get_ref().as_integer()
+        && i64::from_str_radix(number.as_str(), number.radix()) != Ok(VERSION)
     {
-        return Err(fault(&version, format_args!("this isons knows only version {VERSION} of the policy format")));
+        return Err(fault(version, format_args!("this isons knows only version {VERSION} of the policy format")));
+    }
+    if let Some((span, message)) = mistakes::first(&keys) {
+        return Err(Fault(span, message));
     }
     let document: Document = toml::from_str(text).map_err(syntax)?;
     if document.version.is_none() {
@@ -101,13 +118,13 @@ fn interpret(text: &str) -> Result<(Base, Vec<Share>), Fault> {
             format_args!("a policy holds at most {MAX_RULES} rules; list more owners or cgroups in one"),
         ));
     }
-    Ok((document.base, document.share.iter().map(share).collect::<Result<_, _>>()?))
+    Ok((document.base, document.share.iter().map(|table| share(table, uid_of)).collect::<Result<_, _>>()?))
 }
 
-fn share(table: &Spanned<Table>) -> Result<Share, Fault> {
+fn share(table: &Spanned<Table>, uid_of: UidOf<'_>) -> Result<Share, Fault> {
     let Table { owners, cgroups, uids, gids } = table.get_ref();
     let share = Share {
-        owners: list(owners, owner)?,
+        owners: list(owners, |value| owner(value, uid_of))?,
         cgroups: list(cgroups, cgroup)?,
         ids: [uids.as_ref().map(ids).transpose()?, gids.as_ref().map(ids).transpose()?],
     };
@@ -119,7 +136,7 @@ fn share(table: &Spanned<Table>) -> Result<Share, Fault> {
 
 fn list<T, U: Ord>(
     list: &Option<Spanned<Vec<Spanned<T>>>>,
-    item: fn(&Spanned<T>) -> Result<U, Fault>,
+    item: impl Fn(&Spanned<T>) -> Result<U, Fault>,
 ) -> Result<BTreeSet<U>, Fault> {
     match list {
         Some(list) if list.get_ref().is_empty() => Err(fault(list, "the list is empty; leave it out to match any")),
@@ -127,13 +144,14 @@ fn list<T, U: Ord>(
     }
 }
 
-fn owner(value: &Spanned<Value>) -> Result<u32, Fault> {
+fn owner(value: &Spanned<Value>, uid_of: UidOf<'_>) -> Result<u32, Fault> {
     let uid = match value.get_ref() {
         Value::Integer(uid) => u32::try_from(*uid).ok(),
-        Value::String(name) => match (name.parse(), User::from_name(name)) {
-            (_, Ok(Some(user))) => Some(user.uid.as_raw()),
-            (Ok(uid), _) => Some(uid),
-            _ => return Err(fault(value, format_args!("there is no user `{}`; give a uid", Printable::short(name)))),
+        Value::String(name) => match uid_of(name).or(name.parse().ok()) {
+            Some(uid) => Some(uid),
+            None => {
+                return Err(fault(value, format_args!("there is no user `{}`; give a uid", Printable::short(name))));
+            }
         },
         _ => None,
     };

@@ -2,12 +2,13 @@
 
 mod compile;
 mod file;
+mod mistakes;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Display};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
@@ -55,22 +56,42 @@ pub(crate) struct Share {
 impl Policy {
     /// The policy that `--policy` names: `strict`, `compatible` or a file.
     pub fn named(name: &Path) -> Result<Self, PolicyError> {
+        Self::named_with(name, &file::uid_on_this_host)
+    }
+
+    /// Like [`Self::named`], for another system than the running one: `uid_of` gives the uid of an owner's name.
+    pub fn named_with(name: &Path, uid_of: &dyn Fn(&str) -> Option<u32>) -> Result<Self, PolicyError> {
         match [Base::Strict, Base::Compatible].into_iter().find(|base| name.as_os_str() == base.name()) {
             Some(base) => Ok(Self { name: base.name().to_owned(), base, shares: Vec::new() }),
-            None => file::read(name),
+            None => file::read(name, uid_of),
         }
     }
 
     /// `etc/isons/guard.toml` under `root` if anything is there, even a broken link. Otherwise `strict`.
     pub fn default_under(root: &Path) -> Result<Self, PolicyError> {
+        Self::named(&Self::default_name(root))
+    }
+
+    /// The name of the policy that [`Self::default_under`] reads.
+    pub fn default_name(root: &Path) -> PathBuf {
         let path = root.join(DEFAULT_FILE);
         let is_absent = path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
-        Self::named(if is_absent { Base::Strict.name().as_ref() } else { &path })
+        if is_absent { Base::Strict.name().into() } else { path }
     }
 
     /// `strict`, `compatible` or the file's path. Safe to show.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// `strict` or `compatible`: what the rules add to.
+    pub fn base_name(&self) -> &'static str {
+        self.base.name()
+    }
+
+    /// How many `[[share]]` rules it has.
+    pub fn rule_count(&self) -> usize {
+        self.shares.len()
     }
 }
 

@@ -11,7 +11,7 @@ const SAMPLE: &str = "version = 1\nbase = \"compatible\"\n\n[[share]] # café\no
                       cgroups = [\"/a.service\"]\nuids = \"100000:65536\"\ngids = 7\n";
 
 fn parse(text: impl AsRef<[u8]>) -> Result<Policy, String> {
-    file::parse("p.toml".into(), text.as_ref()).map_err(|error| error.to_string())
+    file::parse("p.toml".into(), text.as_ref(), &file::uid_on_this_host).map_err(|error| error.to_string())
 }
 
 #[test]
@@ -37,8 +37,8 @@ fn a_fault_is_reported_with_its_line_and_cause() {
     for (good, bad, line, cause) in [
         ("version = 1", "", 1, "must start with `version = 1`"),
         ("version = 1", "version = 2\nnew = 1", 1, "only version 1"),
-        ("compatible", "lax", 2, "unknown variant `lax`"),
-        ("owners", "owner", 5, "unknown field `owner`"),
+        ("compatible", "lax", 2, "unknown base `lax`"),
+        ("owners", "owner", 5, "unknown key `owner`"),
         ("\"root\"", "\"no such user\"", 5, "there is no user `no such user`"),
         ("1000]", "-1]", 5, "a uid from 0 to 4294967294"),
         ("[\"/a.service\"]", "[]", 6, "the list is empty"),
@@ -56,6 +56,45 @@ fn a_fault_is_reported_with_its_line_and_cause() {
     ] {
         let error = parse(SAMPLE.replace(good, bad)).unwrap_err();
         assert!(error.starts_with(&format!("p.toml:{line}: ")) && error.contains(cause), "{bad}: {error}");
+    }
+}
+
+#[test]
+fn a_wrong_key_or_table_says_what_was_meant() {
+    for (good, bad, line, help) in [
+        ("[[share]]", "[share]", 4, "`[[share]]`, in double brackets"),
+        ("[[share]]", "[share.docker]", 4, "`[[share]]`, in double brackets"),
+        ("[[share]]", "[[share]", 4, "`[[share]]`, in double brackets"),
+        ("gids = 7", "gids = 7\n[share]", 9, "`[[share]]`, in double brackets"),
+        ("[[share]]", "[[shares]]", 4, "did you mean `[[share]]`?"),
+        ("[[share]]", "[allow]", 4, "did you mean `[[share]]`?"),
+        ("[[share]]", "", 5, "put a `[[share]]` line above it"),
+        ("version = 1", "[guard]\nversion = 1", 1, "in no table"),
+        ("version = 1", "version = \"1\"", 1, "write `version = 1`"),
+        ("version = 1", "version = 1.0", 1, "write `version = 1`"),
+        ("version = 1", "version: 1", 1, "write `version = VALUE`"),
+        ("version", "verison", 1, "did you mean `version`?"),
+        ("base", "policy", 2, "did you mean `base`?"),
+        ("base", "mode", 2, "`--mode` is an option of `isons guard start`"),
+        ("base", "cgroup", 2, "did you mean `cgroups`, below a `[[share]]` line?"),
+        ("base", "zzz", 2, "a policy has `version`, `base` and `[[share]]` rules"),
+        ("compatible", "Compatable", 2, "did you mean `base = \"compatible\"`?"),
+        ("\"compatible\"", "compatible", 2, "double quotes"),
+        ("\"compatible\"", "“compatible”", 2, "straight quotes"),
+        ("owners", "users", 5, "did you mean `owners`?"),
+        ("[\"root\", 1000]", "\"root\"", 5, "`owners = [...]`"),
+        ("cgroups", "CGroup", 6, "did you mean `cgroups`?"),
+        ("uids", "uid", 7, "did you mean `uids`?"),
+        ("\"100000:65536\"", "100000-165535", 7, "double quotes"),
+        ("\"100000:65536\"", "[1, 2]", 7, "a `[[share]]` of its own for each further range"),
+        ("gids", "gid", 8, "did you mean `gids`?"),
+        ("gids", "zzz", 8, "a rule has `owners`, `cgroups`, `uids` and `gids`"),
+        ("gids = 7", "base = \"strict\"", 8, "move it above the first `[[share]]`"),
+    ] {
+        let error = parse(SAMPLE.replace(good, bad)).unwrap_err();
+        let last = error.lines().last().unwrap();
+        assert!(error.starts_with(&format!("p.toml:{line}: ")), "{bad}: {error}");
+        assert!(last.starts_with("  help: ") && last.contains(help), "{bad}: {error}");
     }
 }
 
