@@ -2,6 +2,7 @@
 
 use std::env;
 use std::fs::{self, File, TryLockError};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
@@ -10,6 +11,8 @@ use sha2::{Digest, Sha256};
 
 /// How many entries of one kind stay. The least recently used go first.
 const KEPT: usize = 16;
+/// The directory of links from names to entries.
+const NAMES: &str = "names";
 
 /// `$ISONS_CACHE`, or `isons` in the user's cache directory.
 pub(crate) fn root() -> Result<PathBuf> {
@@ -41,6 +44,30 @@ pub(crate) fn entry(kind: &str, key: &str, fill: impl FnOnce(&Path) -> Result<()
     }
     File::open(&entry)?.set_modified(SystemTime::now())?;
     Ok(entry)
+}
+
+/// The entry that `name` stood for last time, or if that is gone, the one that `find` returns now.
+///
+/// This is for entries whose key is costly to learn, such as a version that only a mirror knows.
+pub(crate) fn named(kind: &str, name: &str, find: impl FnOnce() -> Result<PathBuf>) -> Result<PathBuf> {
+    let link = root()?.join(NAMES).join(key([kind, name]));
+    let _lock = lock(&link.with_added_extension("lock"))?;
+    if let Ok(entry) = link.canonicalize() {
+        File::open(&entry)?.set_modified(SystemTime::now())?;
+        return Ok(entry);
+    }
+    let entry = find()?;
+    if link.is_symlink() {
+        fs::remove_file(&link)?;
+    }
+    symlink(Path::new("..").join(entry.strip_prefix(root()?)?), link)?;
+    Ok(entry)
+}
+
+/// Makes [`named`] look for every entry anew.
+pub(crate) fn forget_names() -> Result<()> {
+    let names = fs::read_dir(root()?.join(NAMES)).into_iter().flatten().flatten().map(|name| name.path());
+    Ok(names.filter(|path| path.is_symlink()).try_for_each(fs::remove_file)?)
 }
 
 /// Makes the directory `path` whole or not at all: `fill` works beside it, and a rename ends the job.

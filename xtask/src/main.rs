@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod apt;
 mod bench;
 mod bindings;
 mod cache;
@@ -30,7 +31,11 @@ use crate::cargo::{Profile, Programs};
 enum Task {
     /// Install what is missing; every other task does this first
     #[command(after_help = "Example:\n  cargo xtask setup")]
-    Setup,
+    Setup {
+        /// Let names such as debian-latest move on to what Debian offers now
+        #[arg(long)]
+        refresh: bool,
+    },
     /// Show the guard refusing an overlap, and isolated namespaces at work
     #[command(after_help = "Example:\n  cargo xtask demo")]
     Demo,
@@ -59,7 +64,12 @@ impl Task {
     fn run(self) -> Result<ExitCode> {
         setup::ensure()?;
         match self {
-            Self::Setup => eprintln!("Everything is installed."),
+            Self::Setup { refresh } => {
+                if refresh {
+                    cache::forget_names()?;
+                }
+                eprintln!("Everything is installed.");
+            }
             Self::Demo => demo::run()?,
             Self::Build => println!("{}", Programs::build(Profile::Release, &[])?.get("isons")?.display()),
             Self::Test(args) => return test::run(&args),

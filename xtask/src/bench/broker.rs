@@ -21,7 +21,7 @@ struct Figures {
 
 pub(super) fn run() -> Result<()> {
     let programs = Programs::build_targets(Profile::from_env()?, [format!("--example={PROGRAM}")])?;
-    let guest = Guest { rootfs: Rootfs::Debian, ..Guest::new(&programs, Kernel::Debian612) };
+    let guest = Guest { rootfs: Rootfs::Debian, ..Guest::new(&programs, Kernel::debian(6, 12)) };
     let figures: Figures = serde_json::from_str(&guest.with_program(PROGRAM)?.read(&[PROGRAM])?)?;
     println!("AllocateUserRange of 65,536 ids, from connecting to the answer; median of 100 calls");
     for (label, ours, theirs) in [

@@ -10,7 +10,8 @@ const PROBE: &str = "subid-bench";
 
 pub(super) fn run() -> Result<()> {
     let programs = Programs::build(Profile::from_env()?, &[PROBE])?;
-    let guest = Guest { icount: true, tree: true, memory_mib: Some(2048), ..Guest::new(&programs, Kernel::Debian61) };
+    let guest =
+        Guest { icount: true, tree: true, memory_mib: Some(2048), ..Guest::new(&programs, Kernel::debian(6, 1)) };
     let table = guest.with_program(PROBE)?.read(&[PROBE])?;
     println!("Millions of instructions, kernel included:\n{table}");
     Ok(())

@@ -16,6 +16,7 @@ use anyhow::{Result, ensure};
 
 use self::build::Flavour;
 pub(crate) use self::debian::Modules;
+use self::debian::{Debian, Version};
 use self::source::Source;
 
 /// Which kernel to boot.
@@ -28,18 +29,11 @@ pub(crate) enum Kernel {
     Base,
     /// The patched kernel with KASAN and lockdep.
     Debug,
-    Debian61,
-    Debian612,
+    Debian(Debian),
     File(PathBuf),
 }
 
-const NAMES: [(&str, Kernel); 5] = [
-    ("patched", Kernel::Patched),
-    ("base", Kernel::Base),
-    ("debug", Kernel::Debug),
-    ("debian-6.1", Kernel::Debian61),
-    ("debian-6.12", Kernel::Debian612),
-];
+const NAMES: [(&str, Kernel); 3] = [("patched", Kernel::Patched), ("base", Kernel::Base), ("debug", Kernel::Debug)];
 
 /// A kernel that is ready to boot.
 pub(crate) struct Image {
@@ -50,6 +44,15 @@ pub(crate) struct Image {
 }
 
 impl Kernel {
+    /// Debian's newest cloud kernel.
+    #[allow(dead_code, reason = "for the demo")]
+    pub(crate) const DEBIAN_LATEST: Self = Self::Debian(Debian { version: Version::Latest, realtime: false });
+
+    /// Debian's cloud kernel of a series.
+    pub(crate) const fn debian(major: u32, minor: u32) -> Self {
+        Self::Debian(Debian { version: Version::Series(major, minor), realtime: false })
+    }
+
     /// Builds or downloads the kernel unless it is cached. `own_tree` stands in for Debian's source and the series.
     pub(crate) fn image(&self, own_tree: Option<&Path>) -> Result<Image> {
         let built = |flavour| build::image(flavour, own_tree);
@@ -61,8 +64,7 @@ impl Kernel {
             Self::Patched => built(Flavour::Patched),
             Self::Base => built(Flavour::Base),
             Self::Debug => built(Flavour::Debug),
-            Self::Debian61 => debian::image("linux-image-cloud-amd64"),
-            Self::Debian612 => debian::image("linux-image-6.12-cloud-amd64"),
+            Self::Debian(kernel) => kernel.image(),
             Self::File(path) => Ok(Image { bzimage: path.clone(), vmlinux: None, modules: None }),
         }
     }
@@ -74,8 +76,12 @@ impl FromStr for Kernel {
     fn from_str(text: &str) -> Result<Self, String> {
         match NAMES.into_iter().find(|(name, _)| *name == text) {
             Some((_, kernel)) => Ok(kernel),
+            None if let Some(kernel) = Debian::parse(text) => Ok(Self::Debian(kernel)),
             None if Path::new(text).is_file() => Ok(Self::File(text.into())),
-            None => Err(format!("{text:?} is neither a file nor one of {}", NAMES.map(|(name, _)| name).join(", "))),
+            None => Err(format!(
+                "{text:?} is neither a file nor one of {}, debian-MAJOR.MINOR[-rt], debian-latest[-rt]",
+                NAMES.map(|(name, _)| name).join(", ")
+            )),
         }
     }
 }
@@ -92,6 +98,7 @@ impl fmt::Display for Kernel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path) => path.display().fmt(f),
+            Self::Debian(kernel) => kernel.fmt(f),
             named => NAMES.iter().filter(|(_, kernel)| kernel == named).try_for_each(|(name, _)| f.write_str(name)),
         }
     }

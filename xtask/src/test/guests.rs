@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 
-use super::suite::Suite;
+use super::suite::{GuestSpec, Suite};
 use super::{Args, Tally};
 use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
@@ -88,13 +88,20 @@ fn plan(
     }
 
     let in_guest = format!("/usr/local/bin/{}-tests", suite.name);
-    for spec in specs {
+    for spec in &specs {
         let debug_too = spec.kernel == Kernel::Patched && (args.full || args.kernel == Some(Kernel::Debug));
-        for kernel in [spec.kernel.clone()].into_iter().chain(debug_too.then_some(Kernel::Debug)) {
+        let kernels = match &args.kernel {
+            Some(kernel @ Kernel::Debian(_)) => vec![kernel.clone()],
+            _ => [spec.kernel.clone()].into_iter().chain(debug_too.then_some(Kernel::Debug)).collect(),
+        };
+        for kernel in kernels {
             // Under KASAN the slow tests would take hours, and they bring more of the same rather than other paths.
-            let with_slow = args.full && kernel == spec.kernel;
-            let names: Vec<_> =
+            let with_slow = args.full && (kernel == spec.kernel || kernel != Kernel::Debug);
+            let mut names: Vec<_> =
                 tests.iter().filter(|test| spec.runs(test) && (with_slow || !slow.contains(test))).collect();
+            if matches!(args.kernel, Some(Kernel::Debian(_))) {
+                names.retain(|test| nearest_kernel(&specs, test, &kernel) == Some(&spec.kernel));
+            }
             if names.is_empty() || args.kernel.as_ref().is_some_and(|only| *only != kernel) {
                 continue;
             }
@@ -111,6 +118,16 @@ fn plan(
         }
     }
     Ok(tally)
+}
+
+/// The kernel whose guests run `test` when Debian's kernel `wanted` is asked for: that one if a guest names it, or
+/// else the newest of Debian's that one does.
+fn nearest_kernel<'a>(specs: &[&'a GuestSpec], test: &str, wanted: &Kernel) -> Option<&'a Kernel> {
+    let named = specs.iter().filter(|spec| spec.runs(test)).filter_map(|spec| match &spec.kernel {
+        kernel @ Kernel::Debian(debian) => Some(((kernel == wanted, !debian.realtime, debian.version), kernel)),
+        _ => None,
+    });
+    named.max_by_key(|(rank, _)| *rank).map(|(_, kernel)| kernel)
 }
 
 fn list(program: &Path, flags: &[&str]) -> Result<Vec<String>> {

@@ -25,7 +25,7 @@ pub(crate) struct Args {
     #[arg(long)]
     full: bool,
 
-    /// Boot only the guests that have this kernel
+    /// Boot only the guests that have this kernel. Any of Debian's can stand in for those that a suite names
     #[arg(long)]
     kernel: Option<Kernel>,
 

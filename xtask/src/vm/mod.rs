@@ -26,7 +26,7 @@ use crate::process::Run;
 #[command(after_help = "Examples:\n  cargo xtask vm -- isons run --isolated -- id\n  \
                         cargo xtask vm --kernel debian-6.12 --rootfs debian")]
 pub(crate) struct Args {
-    /// patched, base, debug (KASAN and lockdep), debian-6.1, debian-6.12, or a bzImage
+    /// patched, base, debug (KASAN and lockdep), debian-VERSION[-rt] as in debian-6.12 or debian-latest, or a bzImage
     #[arg(long, default_value = "patched")]
     kernel: Kernel,
 
