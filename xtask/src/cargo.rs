@@ -19,7 +19,11 @@ pub(crate) fn workspace() -> PathBuf {
 pub(crate) fn command() -> Command {
     let mut command = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
     command.current_dir(workspace());
-    // These describe xtask itself. Build scripts that watch them would run again after every plain `cargo build`.
+    without_own_package(command)
+}
+
+/// Removes the variables that describe xtask. Build scripts that watch them would run again after every plain build.
+pub(crate) fn without_own_package(mut command: Command) -> Command {
     for (name, _) in env::vars_os() {
         if name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
             command.env_remove(name);

@@ -75,6 +75,12 @@ pub(crate) fn furnish_minimal() -> Result<()> {
     Ok(())
 }
 
+pub(crate) fn wake_cpus() -> Result<()> {
+    let switches = (1..).map(|cpu| format!("/sys/devices/system/cpu/cpu{cpu}/online"));
+    let mut switches = switches.take_while(|switch| Path::new(switch).exists());
+    switches.try_for_each(|switch| fs::write(&switch, "1").with_context(|| format!("cannot write {switch}")))
+}
+
 fn mount_virtual(kind: &str, at: &str, options: &str) -> Result<()> {
     fs::create_dir_all(at)?;
     mount(Some(kind), at, Some(kind), MsFlags::empty(), Some(options))

@@ -22,6 +22,9 @@ pub(crate) fn serve(job: &Job) -> Result<()> {
     if Path::new(LATE_FILES).exists() {
         boot::move_tree(Path::new(LATE_FILES), Path::new("/"))?;
     }
+    if job.wake_cpus {
+        boot::wake_cpus()?;
+    }
     let mut status_port = ports::open(STATUS_PORT)?;
     let stdin_port = ports::open(STDIN_PORT)?;
     let (stdout_port, stderr_port) = (ports::open(STDOUT_PORT)?, ports::open(STDERR_PORT)?);

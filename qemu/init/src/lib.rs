@@ -40,6 +40,8 @@ pub struct Job {
     pub env: BTreeMap<String, String>,
     /// Whether the command gets the virtio console as its terminal, in place of the ports.
     pub terminal: bool,
+    /// Whether to bring every CPU online just before the command.
+    pub wake_cpus: bool,
 }
 
 /// How the command ended. The lengths tell the lab when it has all of the output.

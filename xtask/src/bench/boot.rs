@@ -28,7 +28,10 @@ pub(super) fn run() -> Result<()> {
         disks: Vec::new(),
         append: "",
         memory_mib: 1024,
+        cpus: crate::vm::DEFAULT_CPUS,
+        parallel: false,
         icount: false,
+        further_args: &[],
     };
 
     let lab = || time(cargo::command().args(["xtask", "vm", "--", "true"]));

@@ -14,7 +14,7 @@ use super::{Args, Tally};
 use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
 use crate::process::{self, Run};
-use crate::vm::{EmulationRace, Guest, Rootfs, rootfs};
+use crate::vm::{Guest, Rootfs, rootfs};
 
 /// Each guest can take 4 GiB.
 const MOST_AT_ONCE: usize = 4;
@@ -141,12 +141,8 @@ impl Boot {
         eprintln!("Running {} tests of {}", self.tests, self.label);
         let start = Instant::now();
         let mut streams = [(); 2].map(|()| Transcript { bytes: Vec::new(), live });
-        let result = EmulationRace::retry(&self.label, || {
-            let [stdout, stderr] = &mut streams;
-            stdout.bytes.clear();
-            stderr.bytes.clear();
-            self.guest.run(&self.command, stdout, stderr)
-        });
+        let [stdout, stderr] = &mut streams;
+        let result = self.guest.run(&self.command, stdout, stderr);
         let [stdout, stderr] = streams.map(|stream| String::from_utf8_lossy(&stream.bytes).into_owned());
 
         let held_back = if live { String::new() } else { format!("{stdout}{stderr}") };

@@ -5,6 +5,7 @@ mod guests;
 mod host;
 mod install;
 mod lint;
+mod released;
 mod suite;
 mod tally;
 mod vm;

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 
+use super::released::Released;
 use crate::cargo::{self, Programs};
 use crate::deb;
 use crate::kernel::Kernel;
@@ -38,7 +39,13 @@ pub(super) struct GuestSpec {
     files: Vec<String>,
     /// Where in the guest to put the Debian package.
     package: Option<PathBuf>,
+    /// Where in the guest to put the `isons` of the last release.
+    released: Option<PathBuf>,
+    /// Where in the guest to put the Debian package of the last release.
+    released_package: Option<PathBuf>,
     before_boot: Vec<String>,
+    parallel: bool,
+    cpus: Option<u8>,
 }
 
 impl Suite {
@@ -72,6 +79,12 @@ impl GuestSpec {
         if let Some(path) = &self.package {
             files.push((deb::for_tests(programs)?, path.clone()));
         }
+        if let Some(path) = &self.released {
+            files.push((Released::get(programs)?.isons, path.clone()));
+        }
+        if let Some(path) = &self.released_package {
+            files.push((Released::get(programs)?.package, path.clone()));
+        }
         Ok(Guest {
             rootfs: self.rootfs,
             tree: self.tree,
@@ -80,6 +93,8 @@ impl GuestSpec {
             before_boot: self.before_boot.clone(),
             append: self.append.clone(),
             memory_mib: self.memory,
+            cpus: self.cpus.unwrap_or(vm::DEFAULT_CPUS),
+            parallel: self.parallel,
             ..Guest::new(programs, kernel)
         })
     }

@@ -1,7 +1,6 @@
 //! Reads the guest's console for signs of trouble.
 
 use std::collections::VecDeque;
-use std::fmt;
 use std::io::{BufRead, BufReader, Read};
 
 /// Lines that a failure shows.
@@ -9,37 +8,6 @@ const TAIL: usize = 80;
 
 /// How the kernel starts a report. Lockdep and a few others do not heed `panic_on_warn`.
 const REPORTS: [&str; 5] = ["WARNING: ", "BUG: ", "Oops: ", "kernel BUG at ", "Kernel panic "];
-
-/// A report that unmodified kernel code makes now and then on emulated CPUs of a busy host.
-#[derive(Debug)]
-pub(crate) struct EmulationRace;
-
-impl EmulationRace {
-    /// Runs `boot`, and once more if it meets this race.
-    pub(crate) fn retry<T>(guest: &str, mut boot: impl FnMut() -> anyhow::Result<T>) -> anyhow::Result<T> {
-        match boot() {
-            Err(error) if error.is::<Self>() => {
-                eprintln!("warning: booting {guest} once more: {error:#}");
-                boot()
-            }
-            first => first,
-        }
-    }
-
-    pub(super) fn is_reported_by(report: &str) -> bool {
-        // The kernel patches its own text through a passing `int3`, and one CPU ran its old translation of that.
-        let stale_breakpoint = report.starts_with("Oops: int3: ");
-        // The scheduler's deadline timer, on a CPU that the host did not run for a while.
-        let late_timer = report.starts_with("WARNING: ") && report.contains(" hrtimer_forward+");
-        stale_breakpoint || late_timer
-    }
-}
-
-impl fmt::Display for EmulationRace {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("probably a rare race of emulated CPUs, which another boot will not meet")
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Console {
@@ -75,15 +43,6 @@ impl Console {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn only_two_reports_are_put_down_to_emulation() {
-        let warning = |place| format!("WARNING: CPU: 1 PID: 0 at kernel/{place}+0x9a/0xb0");
-        assert!(EmulationRace::is_reported_by("Oops: int3: 0000 [#1] PREEMPT SMP NOPTI"));
-        assert!(EmulationRace::is_reported_by(&warning("time/hrtimer.c:1056 hrtimer_forward")));
-        assert!(!EmulationRace::is_reported_by("Oops: Oops: 0000 [#1] SMP"));
-        assert!(!EmulationRace::is_reported_by(&warning("user_namespace.c:90 create_user_ns")));
-    }
 
     #[test]
     fn a_lockdep_report_is_trouble_and_a_drivers_warning_is_not() {

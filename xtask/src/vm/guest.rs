@@ -1,6 +1,7 @@
 //! A throwaway guest: what it is made of, and running a command in it.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -8,7 +9,6 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use isons_guest_init::{JOB, Job, LATE_FILES, PAYLOAD};
 
-use super::console::EmulationRace;
 use super::initramfs::Initramfs;
 use super::monitor::{self, Input, Streams};
 use super::qemu::Machine;
@@ -16,6 +16,7 @@ use super::rootfs::{self, Rootfs};
 use crate::cargo::{self, Programs};
 use crate::kernel::{Image, Kernel};
 
+pub(crate) const DEFAULT_CPUS: u8 = 2;
 pub(super) const DEFAULT_TIMEOUT_SECONDS: u64 = 1800;
 /// Where `tree` mounts its copy of Debian.
 const TREE: &str = "/srv/trixie";
@@ -38,6 +39,10 @@ pub(crate) struct Guest {
     pub(crate) before_boot: Vec<String>,
     pub(crate) append: String,
     pub(crate) memory_mib: Option<u32>,
+    pub(crate) cpus: u8,
+    /// Whether emulated CPUs run at the same time. Under KVM they always do.
+    pub(crate) parallel: bool,
+    pub(crate) qemu_args: Vec<OsString>,
     pub(crate) timeout: Duration,
     pub(crate) icount: bool,
     pub(crate) gdb: bool,
@@ -57,6 +62,9 @@ impl Guest {
             before_boot: Vec::new(),
             append: String::new(),
             memory_mib: None,
+            cpus: DEFAULT_CPUS,
+            parallel: false,
+            qemu_args: Vec::new(),
             timeout: Duration::from_secs(DEFAULT_TIMEOUT_SECONDS),
             icount: false,
             gdb: false,
@@ -72,10 +80,7 @@ impl Guest {
     /// Runs `command` and returns its stdout. Its stderr is ours, and any status but 0 is an error.
     pub(crate) fn read(&self, command: &[impl AsRef<str>]) -> Result<String> {
         let mut stdout = Vec::new();
-        let status = EmulationRace::retry(&format!("the {} guest", self.kernel), || {
-            stdout.clear();
-            self.run(command, &mut stdout, &mut io::stderr())
-        })?;
+        let status = self.run(command, &mut stdout, &mut io::stderr())?;
         let stdout = String::from_utf8_lossy(&stdout).into_owned();
         ensure!(status == 0, "the command in the {} guest ended with status {status}\n{stdout}", self.kernel);
         Ok(stdout)
@@ -97,6 +102,7 @@ impl Guest {
             command: command.iter().map(|word| word.as_ref().to_owned()).collect(),
             env: self.env.clone(),
             terminal: streams.input == Input::Terminal,
+            wake_cpus: self.parallel,
             ..Job::default()
         };
         // The user's files come first, so that a wrong path is found before a kernel is built.
@@ -116,12 +122,17 @@ impl Guest {
             disks,
             append: &self.append,
             memory_mib: self.memory_mib.unwrap_or(if self.rootfs == Rootfs::Debian { 2048 } else { 1024 }),
+            cpus: self.cpus,
+            parallel: self.parallel,
             icount: self.icount,
+            further_args: &self.qemu_args,
         };
         monitor::run(&machine, streams, self.timeout, self.gdb)
     }
 
     fn attach_disks(&self, image: &Image, job: &mut Job) -> Result<Vec<PathBuf>> {
+        let lacks_driver = matches!(self.kernel, Kernel::Debian(_)) && image.modules.is_none();
+        ensure!(!lacks_driver || (self.rootfs == Rootfs::Minimal && !self.tree), "{} cannot read a disk", self.kernel);
         let mut disks = Vec::new();
         let mut attach = |disk| {
             disks.push(disk);

@@ -7,6 +7,7 @@ mod monitor;
 pub(crate) mod qemu;
 pub(crate) mod rootfs;
 
+use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -14,8 +15,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-pub(crate) use self::console::EmulationRace;
-pub(crate) use self::guest::Guest;
+pub(crate) use self::guest::{DEFAULT_CPUS, Guest};
 use self::monitor::{Input, Streams};
 pub(crate) use self::rootfs::Rootfs;
 use crate::cargo::{Profile, Programs};
@@ -53,6 +53,19 @@ pub(crate) struct Args {
     /// The guest's memory [default: 1024, or 2048 with --rootfs debian]
     #[arg(long, value_name = "MIB", value_parser = clap::value_parser!(u32).range(128..))]
     memory: Option<u32>,
+
+    /// The number of CPUs
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_CPUS, conflicts_with = "icount")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..))]
+    cpus: u8,
+
+    /// Run emulated CPUs at the same time, not in turns. A kernel that patches its code under load can then crash
+    #[arg(long, conflicts_with = "icount")]
+    parallel: bool,
+
+    /// Add one argument to QEMU's command line
+    #[arg(long, value_name = "ARG", allow_hyphen_values = true)]
+    qemu: Vec<OsString>,
 
     /// Fail after this long [default: 1800, or never with a terminal or --gdb]
     #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..))]
@@ -97,6 +110,9 @@ pub(crate) fn run(args: Args) -> Result<u8> {
         files: args.file,
         append: args.append.join(" "),
         memory_mib: args.memory,
+        cpus: args.cpus,
+        parallel: args.parallel,
+        qemu_args: args.qemu,
         timeout: Duration::from_secs(args.timeout.unwrap_or(default_timeout)),
         icount: args.icount,
         gdb: args.gdb,

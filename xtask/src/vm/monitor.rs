@@ -12,7 +12,7 @@ use isons_guest_init::{Outcome, STATUS_PORT, STDERR_PORT, STDIN_PORT, STDOUT_POR
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::console::{Console, EmulationRace};
+use super::console::Console;
 use super::qemu::{self, Machine};
 
 const CONSOLE: &str = "console";
@@ -91,9 +91,9 @@ pub(super) fn run(machine: &Machine<'_>, streams: Streams<'_>, timeout: Duration
         (Err(error), None) => error.to_string(),
         (_, Some(report)) => format!("the guest's kernel reported: {report}"),
     };
-    let error = anyhow!("{cause}{}\nthe end of the console:{}", qemu_said(), console.tail());
-    let is_race = console.report.as_deref().is_some_and(EmulationRace::is_reported_by);
-    Err(if is_race { error.context(EmulationRace) } else { error })
+    let stale_code = machine.parallel && cause.contains("Oops: int3");
+    let help = if stale_code { "\nhelp: a kernel cannot safely patch its code on parallel emulated CPUs" } else { "" };
+    bail!("{cause}{}\nthe end of the console:{}{help}", qemu_said(), console.tail())
 }
 
 fn start(mut command: Command, owns_terminal: bool) -> Result<(Qemu, [UnixStream; CHANNELS.len()])> {

@@ -1,5 +1,6 @@
 //! QEMU's command line.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
@@ -23,7 +24,11 @@ pub(crate) struct Machine<'a> {
     pub(crate) disks: Vec<PathBuf>,
     pub(crate) append: &'a str,
     pub(crate) memory_mib: u32,
+    pub(crate) cpus: u8,
+    /// Whether emulated CPUs run at the same time. The kernel then boots on one, and the guest wakes the others.
+    pub(crate) parallel: bool,
     pub(crate) icount: bool,
+    pub(crate) further_args: &'a [OsString],
 }
 
 /// `kvm` or `tcg`.
@@ -47,19 +52,22 @@ impl Machine<'_> {
         for disk in &self.disks {
             qemu.args(["-drive", &format!("file={},format=raw,if=virtio,snapshot=on", option_value(disk))]);
         }
+        qemu.args(self.further_args);
         qemu
     }
 
     fn add_processor(&self, qemu: &mut Command) {
-        let accelerator = accelerator(self.icount);
-        qemu.args(["-accel", accelerator]);
+        let cpus = self.cpus.to_string();
         if self.icount {
-            qemu.args(["-cpu", "max", "-smp", "1", "-icount", "shift=0,sleep=off"]);
-        } else if accelerator == "kvm" {
-            qemu.args(["-cpu", "host", "-smp", "2"]);
+            qemu.args(["-accel", "tcg", "-cpu", "max", "-smp", "1", "-icount", "shift=0,sleep=off"]);
+        } else if accelerator(false) == "kvm" {
+            qemu.args(["-accel", "kvm", "-cpu", "host", "-smp", &cpus]);
         } else {
+            // The kernel patches its code through a passing `int3`. With a thread for each CPU, QEMU can translate
+            // that byte just before it is replaced, and keep the translation: the guest dies of `Oops: int3`.
+            qemu.args(["-accel", if self.parallel { "tcg,thread=multi" } else { "tcg,thread=single" }]);
             // The emulator is slow at five-level page tables, and runs `rep movsb` a byte at a time.
-            qemu.args(["-cpu", "max,la57=off,erms=off", "-smp", "2"]);
+            qemu.args(["-cpu", "max,la57=off,erms=off", "-smp", &cpus]);
         }
     }
 
@@ -68,7 +76,9 @@ impl Machine<'_> {
         qemu.args(["-initrd", &format!("/proc/{}/fd/{}", std::process::id(), self.initramfs.as_raw_fd())]);
         // Mitigations protect nothing in a throwaway guest, but they belong in an instruction count.
         let mitigations = if self.icount { "" } else { "mitigations=off" };
-        qemu.args(["-append", &format!("{KERNEL_ARGS} {mitigations} {MARK} {}", self.append)]);
+        // Most patching of code happens during the boot.
+        let cpus = if self.parallel { "maxcpus=1" } else { "" };
+        qemu.args(["-append", &format!("{KERNEL_ARGS} {mitigations} {cpus} {MARK} {}", self.append)]);
     }
 }
 

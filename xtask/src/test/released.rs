@@ -1,0 +1,69 @@
+//! The last release, built from its commit, for the tests that upgrade from it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::cache;
+use crate::cargo::{self, Programs};
+use crate::process::Run;
+
+const COMMIT: &str = "a7309bff372f02f1118657e1c62fb1a46d0a8884";
+/// Stands in for the release's xtask, so that its own code makes its package and its `setup` installs nothing.
+const PACKAGER: &str = "#![allow(dead_code)]
+mod cargo;
+mod deb;
+mod process;
+fn main() -> anyhow::Result<()> { deb::run().map(|package| print!(\"{}\", package.display())) }";
+
+pub(super) struct Released {
+    pub(super) isons: PathBuf,
+    pub(super) package: PathBuf,
+}
+
+impl Released {
+    /// Builds it unless it is cached, reusing the dependencies that `programs` were built with.
+    pub(super) fn get(programs: &Programs) -> Result<Self> {
+        let entry = cache::entry("released", &cache::key([COMMIT]), |entry| build(programs, entry))?;
+        Ok(Self { isons: entry.join("isons"), package: entry.join("isons.deb") })
+    }
+}
+
+fn build(programs: &Programs, entry: &Path) -> Result<()> {
+    let git = || {
+        let mut git = Command::new("git");
+        git.current_dir(cargo::workspace());
+        git
+    };
+    let date = git().args(["log", "-1", "--format=%ct", COMMIT]).read().with_context(|| {
+        format!(
+            "the upgrade tests need the last release, commit {COMMIT:.7}, and this checkout's history lacks it\n  \
+             help: in a shallow clone, run `git fetch --unshallow`"
+        )
+    })?;
+    let tree = entry.join("tree");
+    fs::create_dir(&tree)?;
+    git().args(["archive", "--output"]).arg(tree.join("tree.tar")).arg(COMMIT).read()?;
+    Command::new("tar").args(["--extract", "--touch", "--file=tree.tar"]).current_dir(&tree).read()?;
+    fs::write(tree.join("xtask/src/main.rs"), PACKAGER)?;
+
+    let target = tree.join("target");
+    let ours = programs.get("isons")?.ancestors().nth(2).context("no target directory")?;
+    let in_tree = |mut command: Command| {
+        command.current_dir(&tree).env("CARGO_TARGET_DIR", &target).env("CARGO_BUILD_BUILD_DIR", ours);
+        // Cargo keeps what a wrapper compiles apart, so the release's crates do not replace ours of the same name.
+        command.env("RUSTC_WORKSPACE_WRAPPER", "env");
+        command
+    };
+    in_tree(cargo::command())
+        .args(["build", "--workspace", "--locked", "--bin=isons", "--bin=isons-guest-init", "--bin=xtask"])
+        .step(&format!("Building the last release, commit {COMMIT:.7}"))?;
+    let package = in_tree(cargo::without_own_package(Command::new(target.join("debug/xtask"))))
+        .envs([("ISONS_PROFILE", "dev"), ("SOURCE_DATE_EPOCH", &date)])
+        .read()?;
+    fs::copy(package, entry.join("isons.deb"))?;
+    fs::copy(target.join("debug/isons"), entry.join("isons"))?;
+    Ok(fs::remove_dir_all(tree)?)
+}
