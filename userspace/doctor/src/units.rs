@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use isons_idmap::Printable;
 
-use crate::Host;
+use crate::files::Host;
 
 /// Of two files with one name, the one in the earlier directory counts.
 const DIRECTORIES: [&str; 5] = [
@@ -18,11 +18,11 @@ const DIRECTORIES: [&str; 5] = [
 ];
 
 /// The services for which `PrivateNetwork=` is on once masks and drop-ins are applied.
-pub(super) fn with_private_network(host: &Host) -> Vec<String> {
+pub(super) fn with_private_network(host: Host<'_>) -> Vec<String> {
     let mut found = Vec::new();
     for (name, path) in files(host, &[String::new()], ".service") {
         // A link under another name is an alias of a unit that is listed anyway, or a mask.
-        if !host.resolve(&path).is_ok_and(|target| target.ends_with(&name)) {
+        if !host.resolve(&path).is_some_and(|target| target.ends_with(&name)) {
             continue;
         }
         let drop_ins = files(host, &[format!("{name}.d"), "service.d".to_owned()], ".conf");
@@ -36,11 +36,11 @@ pub(super) fn with_private_network(host: &Host) -> Vec<String> {
 }
 
 /// The files in effect whose names end in `suffix`, in `subdirectories` of the unit directories.
-fn files(host: &Host, subdirectories: &[String], suffix: &str) -> BTreeMap<String, PathBuf> {
+fn files(host: Host<'_>, subdirectories: &[String], suffix: &str) -> BTreeMap<String, PathBuf> {
     let mut files = BTreeMap::new();
     for subdirectory in subdirectories {
         for directory in DIRECTORIES.map(|base| Path::new(base).join(subdirectory)) {
-            let listing = host.resolve(&directory).ok().and_then(|path| fs::read_dir(path).ok());
+            let listing = host.resolve(&directory).and_then(|path| fs::read_dir(path).ok());
             let entries = listing.into_iter().flatten().flatten();
             let names = entries.filter_map(|entry| entry.file_name().into_string().ok());
             for name in names.filter(|name| name.ends_with(suffix)) {

@@ -1,26 +1,59 @@
-//! Whether the host has ids to give out, and the means to give them.
+//! The checks of `isons doctor` on whether the host has ids to give out, and the means to give them.
 
 use std::fmt::Write;
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+pub use isons_doctor::{Check, Mode, Outcome, Report, Status};
 use isons_idmap::Printable;
-use nix::sys::stat::Mode;
 use nix::sys::statvfs::{FsFlags, statvfs};
 
-use super::{Outcome, Status};
 use crate::{Error, Host};
 
 /// `subid check` shows the rest.
 const SHOWN_FINDINGS: usize = 10;
+
+/// The checks of the kernel and of the ids, without those that need the guard's or a runtime's own code.
+///
+/// The caller must have only one thread, since one check forks.
+pub fn examine(host: &Host) -> Report {
+    Report::new(isons_doctor::kernel_checks(host).into_iter().chain(checks(host)).collect())
+}
+
+/// The checks of the ids alone.
+pub fn checks(host: &Host) -> Vec<Check> {
+    let checks = [
+        ("shadow", shadow(host)),
+        ("newuidmap", helpers(host)),
+        ("subid", subid(host)),
+        ("pool", pool(host)),
+        ("store", store(host)),
+        ("broker", broker(host)),
+    ];
+    checks.map(|(name, outcome)| Check { name, outcome }).into()
+}
+
+impl isons_doctor::Files for Host {
+    fn is_live(&self) -> bool {
+        self.is_live()
+    }
+
+    fn locate(&self, file: &Path) -> Option<PathBuf> {
+        self.resolve(file).ok()
+    }
+
+    fn text(&self, file: &Path) -> Option<String> {
+        self.read_text(file)
+    }
+}
 
 fn failed(status: Status, error: Error) -> Outcome {
     let (cause, fix) = error.into_parts();
     Outcome::new(status, cause, Some(fix).filter(|fix| !fix.is_empty()))
 }
 
-pub(super) fn shadow(host: &Host) -> Outcome {
+fn shadow(host: &Host) -> Outcome {
     match host.has_shadow() {
         Ok(true) => Outcome::ok("subuid, subgid, newuidmap and newgidmap are all there"),
         Ok(false) => Outcome::ok("none of subuid, subgid, newuidmap and newgidmap is there"),
@@ -28,7 +61,7 @@ pub(super) fn shadow(host: &Host) -> Outcome {
     }
 }
 
-pub(super) fn helpers(host: &Host) -> Outcome {
+fn helpers(host: &Host) -> Outcome {
     for program in ["newuidmap", "newgidmap"] {
         let Some(path) = host.find_program(program) else {
             return Outcome::missing(
@@ -54,12 +87,12 @@ pub(super) fn helpers(host: &Host) -> Outcome {
 }
 
 fn is_privileged(program: &Path) -> bool {
-    let setuid_root = |file: fs::Metadata| file.uid() == 0 && file.mode() & Mode::S_ISUID.bits() != 0;
+    let setuid_root = |file: fs::Metadata| file.uid() == 0 && file.mode() & nix::libc::S_ISUID != 0;
     fs::metadata(program).is_ok_and(setuid_root)
         || rustix::fs::getxattr(program, "security.capability", &mut [0; 64]).is_ok()
 }
 
-pub(super) fn subid(host: &Host) -> Outcome {
+fn subid(host: &Host) -> Outcome {
     let check = match host.check() {
         Ok(check) => check,
         Err(error) => return failed(Status::Fault, error),
@@ -79,7 +112,7 @@ pub(super) fn subid(host: &Host) -> Outcome {
     Outcome::fault(detail.trim_end(), "`isons subid check` gives the next step for each")
 }
 
-pub(super) fn pool(host: &Host) -> Outcome {
+fn pool(host: &Host) -> Outcome {
     if host.has_shadow().is_err() {
         return Outcome::unknown("it depends on shadow's set-up");
     }
@@ -93,14 +126,14 @@ pub(super) fn pool(host: &Host) -> Outcome {
     }
 }
 
-pub(super) fn store(host: &Host) -> Outcome {
+fn store(host: &Host) -> Outcome {
     match host.stored() {
         Ok(ranges) => Outcome::ok(format_args!("named ranges: {}", ranges.len())),
         Err(error) => failed(Status::Fault, error),
     }
 }
 
-pub(super) fn broker(host: &Host) -> Outcome {
+fn broker(host: &Host) -> Outcome {
     const SOCKET: &str = "run/isons/broker";
     let file = host.resolve(SOCKET).ok().and_then(|path| fs::metadata(path).ok());
     match file.is_some_and(|file| file.file_type().is_socket()) {

@@ -1,19 +1,17 @@
 //! What the running kernel offers.
 
 use std::fs;
-use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::PermissionsExt;
 
-use isons_idmap::Printable;
-use isons_sys::mount::{Mount, Restrict};
+use isons_sys::lsm::Modules;
 
-use super::{Outcome, Status, set_sysctl};
-use crate::Host;
+use crate::files::{Host, set_sysctl};
+use crate::{Outcome, Status};
 
 const PATCHED: &str = "boot a kernel built with the isons patches";
 
 /// Whether the kernel is at least `wanted`, where `feature` arrived.
-fn since(host: &Host, wanted: (u32, u32), feature: &str) -> Outcome {
+fn since(host: Host<'_>, wanted: (u32, u32), feature: &str) -> Outcome {
     let Some(release) = host.sysctl("kernel.osrelease") else {
         return Outcome::unknown("the kernel's version is not there to read");
     };
@@ -32,11 +30,11 @@ fn since(host: &Host, wanted: (u32, u32), feature: &str) -> Outcome {
     }
 }
 
-pub(super) fn version(host: &Host) -> Outcome {
+pub(super) fn version(host: Host<'_>) -> Outcome {
     since(host, (6, 1), "the guard")
 }
 
-pub(super) fn idmapped_mounts(host: &Host) -> Outcome {
+pub(super) fn idmapped_mounts(host: Host<'_>) -> Outcome {
     let mut outcome = since(host, (5, 12), "idmapped mounts of ext4 and xfs");
     if outcome.status == Status::Ok && since(host, (6, 3), "").fix.is_some() {
         outcome.detail.push_str("\ntmpfs needs 6.3");
@@ -44,29 +42,21 @@ pub(super) fn idmapped_mounts(host: &Host) -> Outcome {
     outcome
 }
 
-pub(super) fn bpf_lsm(host: &Host) -> Outcome {
-    let Some(active) = host.read_text("sys/kernel/security/lsm").or_else(|| unmounted_lsm_list(host)) else {
+pub(super) fn bpf_lsm(host: Host<'_>) -> Outcome {
+    let stored = || host.read_text("sys/kernel/security/lsm").map(|list| Modules::parse(&list));
+    let Some(active) = (if host.is_live() { Modules::active() } else { stored() }) else {
         return Outcome::unknown("/sys/kernel/security/lsm is not there to read");
     };
-    let shown = Printable::new(&active);
-    if active.split(',').any(|module| module == "bpf") {
-        return Outcome::ok(format_args!("BPF LSM is active: {shown}"));
+    if active.has_bpf() {
+        return Outcome::ok(format_args!("BPF LSM is active: {active}"));
     }
     Outcome::missing(
-        format_args!("BPF LSM is not active, only: {shown}"),
-        format_args!("boot a kernel that has CONFIG_BPF_LSM with `lsm={shown},bpf` on its command line"),
+        format_args!("BPF LSM is not active, only: {active}"),
+        format_args!("boot a kernel that has CONFIG_BPF_LSM with `lsm={active},bpf` on its command line"),
     )
 }
 
-/// Reads the list from a securityfs of our own, which is attached nowhere.
-fn unmounted_lsm_list(host: &Host) -> Option<String> {
-    let mount = || Mount::new("securityfs", &[], Restrict::default()).ok();
-    let mount = host.is_live().then(mount)??;
-    let list = fs::read_to_string(format!("/proc/self/fd/{}/lsm", mount.as_fd().as_raw_fd()));
-    Some(list.ok()?.trim().to_owned())
-}
-
-pub(super) fn bpf_tracing(host: &Host) -> Outcome {
+pub(super) fn bpf_tracing(host: Host<'_>) -> Outcome {
     const FTRACE: &str = "kernel.ftrace_enabled";
     if !host.exists("sys/kernel/btf/vmlinux") {
         return host.absent("the kernel has no BTF", "boot a kernel with CONFIG_DEBUG_INFO_BTF");
@@ -78,14 +68,14 @@ pub(super) fn bpf_tracing(host: &Host) -> Outcome {
     }
 }
 
-pub(super) fn exclusive(host: &Host) -> Outcome {
+pub(super) fn exclusive(host: Host<'_>) -> Outcome {
     match host.sysctl("kernel.userns_exclusive") {
         Some(value) => Outcome::ok(format_args!("kernel.userns_exclusive = {value}")),
         None => host.absent("the kernel has no exclusive mode", PATCHED),
     }
 }
 
-pub(super) fn isolated(host: &Host) -> Outcome {
+pub(super) fn isolated(host: Host<'_>) -> Outcome {
     if !host.is_live() {
         Outcome::unknown("only the running kernel can be asked")
     } else if isons_sys::clone::isolated_supported() {
@@ -95,16 +85,16 @@ pub(super) fn isolated(host: &Host) -> Outcome {
     }
 }
 
-pub(super) fn overlayfs(host: &Host) -> Outcome {
+pub(super) fn overlayfs(host: Host<'_>) -> Outcome {
     match since(host, (5, 11), "unprivileged overlayfs") {
         outcome if outcome.status != Status::Ok || has_file_system(host, "overlay") => outcome,
         _ => host.absent("the kernel has no overlayfs", "boot a kernel with CONFIG_OVERLAY_FS, or use fuse-overlayfs"),
     }
 }
 
-pub(super) fn fuse(host: &Host) -> Outcome {
+pub(super) fn fuse(host: Host<'_>) -> Outcome {
     let outcome = since(host, (4, 18), "unprivileged FUSE");
-    let device = host.resolve("dev/fuse").ok().and_then(|path| fs::metadata(path).ok());
+    let device = host.resolve("dev/fuse").and_then(|path| fs::metadata(path).ok());
     match device.map(|device| device.permissions().mode() & 0o006) {
         _ if outcome.status != Status::Ok => outcome,
         Some(0o006) => outcome,
@@ -114,7 +104,7 @@ pub(super) fn fuse(host: &Host) -> Outcome {
 }
 
 /// Whether the file system is registered, or its module can be loaded.
-fn has_file_system(host: &Host, name: &str) -> bool {
+fn has_file_system(host: Host<'_>, name: &str) -> bool {
     let has_word = |file: &str, word: &str| {
         let text = host.read_text(file).unwrap_or_default();
         text.split_whitespace().any(|found| found == word)

@@ -3,13 +3,13 @@
 use isons_sys::clone::{self, User};
 use nix::sched::CloneFlags;
 
-use super::{Outcome, set_sysctl, units};
-use crate::Host;
+use crate::files::{Host, set_sysctl};
+use crate::{Outcome, units};
 
 /// Ample, and about what the kernel itself picks on a machine with 16 GiB.
 const PLENTY: u32 = 65_536;
 
-pub(super) fn user(host: &Host) -> Outcome {
+pub(super) fn user(host: Host<'_>) -> Outcome {
     const LIMIT: &str = "user.max_user_namespaces";
     let Some(limit) = host.sysctl(LIMIT) else {
         return host.absent("the kernel has no user namespaces", "boot a kernel with CONFIG_USER_NS");
@@ -31,7 +31,7 @@ pub(super) fn user(host: &Host) -> Outcome {
     Outcome::ok(format_args!("{LIMIT} = {limit}"))
 }
 
-pub(super) fn unprivileged(host: &Host) -> Outcome {
+pub(super) fn unprivileged(host: Host<'_>) -> Outcome {
     const SWITCH: &str = "kernel.unprivileged_userns_clone";
     match host.sysctl(SWITCH).as_deref() {
         Some("0") => {
@@ -42,7 +42,7 @@ pub(super) fn unprivileged(host: &Host) -> Outcome {
     }
 }
 
-pub(super) fn apparmor(host: &Host) -> Outcome {
+pub(super) fn apparmor(host: Host<'_>) -> Outcome {
     const SWITCH: &str = "kernel.apparmor_restrict_unprivileged_userns";
     const PROFILE: &str = "etc/apparmor.d/isons";
     let allowed = || {
@@ -63,7 +63,7 @@ pub(super) fn apparmor(host: &Host) -> Outcome {
     }
 }
 
-pub(super) fn network(host: &Host) -> Outcome {
+pub(super) fn network(host: Host<'_>) -> Outcome {
     const LIMIT: &str = "user.max_net_namespaces";
     let Some(limit) = host.sysctl(LIMIT) else {
         return host.absent("the kernel has no network namespaces", "boot a kernel with CONFIG_NET_NS");

@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
+use isons_doctor::{Check, Mode, Report, Status};
 use isons_ranges::Host;
-use isons_ranges::doctor::{self, Check, Mode, Report, Status};
 
 use crate::output;
 
@@ -21,7 +21,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
-    let report = doctor::examine(&Host::new(root)?);
+    let report = examine(&Host::new(root)?);
     if args.json {
         output::json(&report)?
     } else {
@@ -32,6 +32,12 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
         true => ExitCode::FAILURE,
         false => ExitCode::SUCCESS,
     })
+}
+
+fn examine(host: &Host) -> Report {
+    let mut checks = isons_doctor::kernel_checks(host);
+    checks.extend(isons_ranges::doctor::checks(host));
+    Report::new(checks)
 }
 
 fn print(report: &Report) -> io::Result<()> {

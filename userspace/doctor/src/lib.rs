@@ -1,0 +1,34 @@
+//! The report of `isons doctor`, and the checks of the kernel that every mode shares. Nothing is changed.
+//!
+//! What only one part of isons can judge, that part checks with its own code, and adds to the report.
+
+#![forbid(unsafe_code)]
+
+mod files;
+mod kernel;
+mod namespaces;
+mod report;
+mod units;
+
+pub use files::Files;
+pub use report::{Check, Mode, Outcome, Report, Status};
+
+/// Checks the kernel and its settings. The caller must have only one thread, since one check forks.
+pub fn kernel_checks(files: &dyn Files) -> Vec<Check> {
+    let host = files::Host(files);
+    let checks = [
+        ("user-namespaces", namespaces::user(host)),
+        ("unprivileged", namespaces::unprivileged(host)),
+        ("apparmor", namespaces::apparmor(host)),
+        ("net-namespaces", namespaces::network(host)),
+        ("kernel", kernel::version(host)),
+        ("bpf-lsm", kernel::bpf_lsm(host)),
+        ("bpf-tracing", kernel::bpf_tracing(host)),
+        ("exclusive-patches", kernel::exclusive(host)),
+        ("isolated-patches", kernel::isolated(host)),
+        ("idmapped-mounts", kernel::idmapped_mounts(host)),
+        ("overlayfs", kernel::overlayfs(host)),
+        ("fuse", kernel::fuse(host)),
+    ];
+    checks.map(|(name, outcome)| Check { name, outcome }).into()
+}
