@@ -6,6 +6,7 @@ use std::sync::mpsc;
 use isons_sys::ns::UserNs;
 use isons_tests::{hold_namespace, in_child};
 use nix::sched::{CloneFlags, unshare};
+use nix::sys::prctl;
 use nix::sys::resource::{Resource, setrlimit};
 use serde_json::json;
 
@@ -98,6 +99,19 @@ fn a_process_name_cannot_drive_the_terminal() {
     let _process = Running::start(&mut sh(script));
     let table = sh("isons list").prints();
     assert!(!table.contains('\x1b') && table.contains("[2J\\nb)"), "{table}");
+}
+
+/// An undumpable process would hand its children's `uid_map` to root.
+#[test]
+fn a_scan_leaves_its_caller_as_dumpable_as_it_was() {
+    in_child(|| {
+        hold_namespace(libc::CLONE_NEWUSER as u64);
+        for dumpable in [true, false] {
+            prctl::set_dumpable(dumpable).unwrap();
+            assert!(isons_sys::scan::scan().unwrap().namespaces.iter().any(|namespace| namespace.pids.is_empty()));
+            assert_eq!(prctl::get_dumpable(), Ok(dumpable));
+        }
+    });
 }
 
 fn listed_with_few_descriptors(count: u64) {

@@ -4,7 +4,7 @@
 //! calls and exits, and its corpse keeps its credentials until it is reaped. Root of a namespace that
 //! it joins can stop or kill it, but cannot trace it unless `fs.suid_dumpable` is 1.
 
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{CStr, c_int};
 use std::fs::File;
 use std::io::Write;
 use std::os::fd::{AsFd, FromRawFd, IntoRawFd, OwnedFd};
@@ -14,17 +14,16 @@ use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, open};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, setns, unshare};
-use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
+use nix::sys::signal::{SigSet, Signal};
 use nix::sys::stat::Mode;
-use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::sys::{prctl, ptrace};
 use nix::unistd::{Pid, Uid, fchdir, fchownat, getpid, getppid, setfsuid, write};
 
 use crate::mount::Mount;
 use crate::ns::UserNs;
+use crate::vm_child::{Child, run};
 use crate::{Call, Result};
-
-const STACK_BYTES: usize = 64 * 1024;
 
 /// Opens a namespace's `uid_map` and `gid_map` for reading and writing.
 ///
@@ -127,54 +126,6 @@ pub fn seal(detached: Mount) -> Result<Mount> {
         let sealed = thread.to("start a thread")?.join().unwrap_or(Err(Errno::EIO));
         sealed.map(Mount::from).to("lock a mount's flags")
     })
-}
-
-type Task<'a> = &'a mut dyn FnMut() -> nix::Result<()>;
-
-/// A child that is killed, if it still lives, and reaped when dropped.
-struct Child(Pid);
-
-impl Drop for Child {
-    fn drop(&mut self) {
-        // The child is ours and unreaped, so neither call can fail.
-        let _ = kill(self.0, Signal::SIGKILL);
-        while waitpid(self.0, Some(WaitPidFlag::__WALL)) == Err(Errno::EINTR) {}
-    }
-}
-
-/// Runs `task` in a child that shares our memory, and returns once that has exited.
-///
-/// # Safety
-///
-/// `task` may be killed at any point, so it must not allocate, lock or panic.
-unsafe fn run(flags: c_int, mut task: Task<'_>) -> nix::Result<Child> {
-    extern "C" fn enter(task: *mut c_void) -> c_int {
-        // SAFETY: `run` passes this pointer, and leaves the task alone until the child is dead.
-        let task = unsafe { &mut *task.cast::<Task<'_>>() };
-        task().err().map_or(0, |errno| errno as c_int)
-    }
-
-    prctl::set_dumpable(false)?;
-    let mut stack = Box::<[u128]>::new_uninit_slice(STACK_BYTES / size_of::<u128>());
-    // The child must run none of our signal handlers.
-    let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
-    let (top, task) = (stack.as_mut_ptr_range().end, &raw mut task);
-    // SAFETY: the stack and the task outlive the child, which is dead when `bury` returns. With no
-    // exit signal, nobody else can reap it.
-    let pid = unsafe { libc::clone(enter, top.cast(), flags | libc::CLONE_VM, task.cast()) };
-    let outcome = Errno::result(pid).and_then(|pid| bury(Child(Pid::from_raw(pid))));
-    mask.thread_set_mask()?;
-    outcome
-}
-
-/// Waits until `child` is dead. A stop counts as failure, or it could hold the caller for ever.
-fn bury(child: Child) -> nix::Result<Child> {
-    let flags = WaitPidFlag::WEXITED | WaitPidFlag::WSTOPPED | WaitPidFlag::WNOWAIT | WaitPidFlag::__WALL;
-    match waitid(Id::Pid(child.0), flags)? {
-        WaitStatus::Exited(_, 0) => Ok(child),
-        WaitStatus::Exited(_, errno) => Err(Errno::from_raw(errno)),
-        _ => Err(Errno::EINTR),
-    }
 }
 
 /// A process in a new user namespace, held just after `execve`.

@@ -6,6 +6,7 @@
 mod bindings;
 mod error;
 mod visitor;
+mod vm_child;
 
 pub mod activation;
 pub mod blank;

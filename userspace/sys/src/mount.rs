@@ -1,7 +1,8 @@
 //! The descriptor-based mount API, and /proc/PID/mountinfo.
 
 use std::ffi::{CString, OsString};
-use std::fs;
+use std::fs::File;
+use std::io::{self, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
@@ -152,7 +153,12 @@ impl MountInfo {
     /// The mounts that the process with this directory in /proc can see.
     pub fn read(proc_dir: &Path) -> Result<Vec<Self>> {
         let path = proc_dir.join("mountinfo");
-        let text = fs::read(&path).to(format_args!("read {}", path.display()))?;
+        File::open(&path).and_then(Self::read_from).to(format_args!("read {}", path.display()))
+    }
+
+    pub(crate) fn read_from(mut mountinfo: File) -> io::Result<Vec<Self>> {
+        let mut text = Vec::new();
+        mountinfo.read_to_end(&mut text)?;
         Ok(text.split(|&byte| byte == b'\n').filter_map(Self::parse).collect())
     }
 

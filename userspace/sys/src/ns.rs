@@ -13,7 +13,7 @@ use nix::sys::stat::{Mode, fstat};
 use nix::unistd::{Gid, Pid, Uid};
 
 use crate::error::new_fd;
-use crate::visitor::{Errand, Visitor};
+use crate::visitor::{Step, Visitor};
 use crate::{Call, Error, Result, inode};
 
 /// One line of `uid_map` or `gid_map`, as the kernel printed it.
@@ -137,14 +137,19 @@ impl UserNs {
 
     /// The maps, in the caller's ids. No process needs to be in the namespace.
     pub fn maps(&self) -> Result<RawMaps> {
-        self.with_proc_dir(RawMaps::read)?
+        self.in_proc_dir(self.visit(Step::None), RawMaps::read)?
     }
 
     /// Calls `f` with the /proc directory of a process in this namespace, so that it can read or
     /// write `uid_map`, `gid_map` and `setgroups`. The process is a short-lived child, which only
     /// root and the namespace's owner can start.
     pub fn with_proc_dir<T>(&self, f: impl FnOnce(&Path) -> T) -> Result<T> {
-        match self.visit(Errand::None) {
+        self.in_proc_dir(Visitor::stopped(self.as_fd()), f)
+    }
+
+    /// Nobody can join the namespace that they are in, so the caller's own directory stands in for a visitor's.
+    fn in_proc_dir<T>(&self, visitor: Result<Visitor>, f: impl FnOnce(&Path) -> T) -> Result<T> {
+        match visitor {
             Ok(visitor) => Ok(f(&visitor.proc_dir())),
             Err(_) if Self::current()?.inode == self.inode => Ok(f("/proc/self".as_ref())),
             Err(error) => Err(error),
@@ -155,7 +160,7 @@ impl UserNs {
     pub fn isolated_owner_gid(&self) -> Result<Gid> {
         let number = |text: &str| text.split_whitespace().next()?.parse::<u32>().ok();
         let action = "read the owner's gid";
-        let visitor = self.visit(Errand::TakeRootGid)?;
+        let visitor = self.visit(Step::TakeRootGid)?;
         let status = fs::read(visitor.proc_dir().join("status")).to(action)?;
         let shown = String::from_utf8_lossy(&status).lines().find_map(|line| number(line.strip_prefix("Gid:")?));
         let overflow = number(&fs::read_to_string("/proc/sys/kernel/overflowgid").to(action)?);
@@ -180,14 +185,14 @@ impl UserNs {
         if grandparent.is_none() {
             return Ok(true);
         }
-        match self.visit(Errand::RejectIdentityMap) {
+        match self.visit(Step::RejectIdentityMap) {
             Err(error) if error.errno() == Errno::EEXIST => Ok(false),
             visited => visited.map(|_| true),
         }
     }
 
-    fn visit(&self, errand: Errand) -> Result<Visitor> {
-        Visitor::join(self.fd.as_fd(), CloneFlags::CLONE_NEWUSER, errand)
+    fn visit(&self, step: Step) -> Result<Visitor> {
+        Visitor::exited(self.as_fd(), step)
     }
 
     pub fn try_clone(&self) -> Result<Self> {

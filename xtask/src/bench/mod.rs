@@ -5,6 +5,7 @@ mod broker;
 mod exclusive;
 mod guard;
 mod kernel;
+mod list;
 mod ratios;
 mod shift;
 mod subid;
@@ -27,6 +28,9 @@ enum Benchmark {
     /// Lending a range, with 10,000 lent, against systemd-nsresourced
     #[command(after_help = "Example:\n  cargo xtask bench broker")]
     Broker,
+    /// `isons list` and `who` with ten times the namespaces
+    #[command(after_help = "Example:\n  cargo xtask bench list")]
+    List(list::Args),
     /// `isons shift` over `chown -R`, on 200,000 files
     #[command(after_help = "Example:\n  cargo xtask bench shift")]
     Shift(shift::Args),
@@ -48,6 +52,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     match args.benchmark {
         Benchmark::Boot => boot::run(),
         Benchmark::Broker => broker::run(),
+        Benchmark::List(args) => list::run(args),
         Benchmark::Shift(args) => shift::run(args),
         Benchmark::Subid => subid::run(),
         Benchmark::Guard(args) => guard::run(&args),

@@ -1,24 +1,26 @@
 //! The walk through /proc.
 
 use std::collections::{HashMap, HashSet};
+use std::ffi::OsString;
 use std::fs;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::Path;
 
 use nix::errno::Errno;
-use nix::fcntl::AT_FDCWD;
+use nix::fcntl::{AT_FDCWD, OFlag, open};
 use nix::sched::CloneFlags;
+use nix::sys::stat::Mode;
 
 use super::{Namespace, Scan};
 use crate::mount::MountInfo;
 use crate::ns::{self, RawMaps, UserNs};
-use crate::visitor::{Errand, Visitor};
+use crate::visitor::MountView;
 use crate::{Call, Error, Result};
 
 /// The links in /proc/PID/ns, other than `user` and `mnt`.
 const OTHER_KINDS: [&str; 8] = ["cgroup", "ipc", "net", "pid", "pid_for_children", "time", "time_for_children", "uts"];
 
-/// Mount namespaces can hold each other in a chain, and each link costs the scan a process.
+/// Mount namespaces can hold each other in a chain, and each link costs the scan two descriptors.
 const MAX_MOUNT_DEPTH: usize = 64;
 
 type Found<'a> = &'a mut dyn FnMut(&Namespace, &UserNs);
@@ -141,16 +143,18 @@ impl Search<'_> {
             return Err(Error::new("follow a chain of mounts", Errno::ELOOP));
         }
         // A member may be in a chroot and see only some mounts, so it is the second choice.
-        let (dir, _visitor) = match (Visitor::join(namespace, CloneFlags::CLONE_NEWNS, Errand::None), member) {
-            (Ok(visitor), _) => (visitor.proc_dir(), Some(visitor)),
-            (Err(_), Some(member)) => (member.to_owned(), None),
+        let MountView { mountinfo, root } = match (MountView::of_namespace(namespace), member) {
+            (Ok(view), _) => view,
+            (Err(_), Some(member)) => open(member, OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty())
+                .and_then(MountView::open)
+                .to(format_args!("read the mounts of {}", member.display()))?,
             (Err(error), None) => return Err(error),
         };
-        for mount in MountInfo::read(&dir)? {
+        for mount in MountInfo::read_from(mountinfo).to("read the namespace's mounts")? {
             let Some(inode) = mounted_namespace(&mount).filter(|&inode| !self.knows(inode)) else {
                 continue;
             };
-            let mut path = dir.join("root").into_os_string();
+            let mut path = OsString::from(format!("/proc/thread-self/fd/{}", root.as_raw_fd()));
             path.push(&mount.mount_point);
             self.mount_depth += 1;
             let outcome = self.follow(path.as_ref(), None);

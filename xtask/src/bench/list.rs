@@ -1,0 +1,33 @@
+//! How `isons list` and `isons who` grow with the number of namespaces.
+
+use std::io;
+
+use anyhow::{Result, ensure};
+
+use crate::cargo::{Profile, Programs};
+use crate::kernel::Kernel;
+use crate::vm::Guest;
+
+const PROBE: &str = "list-bench";
+/// What keeps the namespaces alive, and how many there are in each step.
+const CASES: [[&str; 3]; 3] = [["descriptor", "2000", "20000"], ["process", "500", "5000"], ["mount", "500", "5000"]];
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// As for `vm`
+    #[arg(long, default_value = "debian-6.12")]
+    kernel: Kernel,
+}
+
+pub(super) fn run(args: Args) -> Result<()> {
+    let programs = Programs::build(Profile::from_env()?, &[PROBE])?;
+    let guest = Guest { icount: true, memory_mib: Some(2048), ..Guest::new(&programs, args.kernel) };
+    let guest = guest.with_program(PROBE)?;
+    println!("Millions of instructions, kernel included, and their growth from the row above:");
+    println!("{:<12}{:>10}{:>12}{:>20}{:>20}", "held by", "namespaces", "list", "list --json", "who");
+    for [holder, few, many] in CASES {
+        let status = guest.run(&[PROBE, holder, few, many], &mut io::stdout(), &mut io::stderr())?;
+        ensure!(status == 0, "{PROBE} ended with status {status}");
+    }
+    Ok(())
+}
