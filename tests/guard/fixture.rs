@@ -1,8 +1,10 @@
 //! Switching the guard, and namespaces to try it with.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, IoSlice, Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -10,6 +12,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use isons_tests::{Finished, Userns, eventually, in_child, isons};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use serde_json::Value;
 
 pub(crate) type Verdict = Result<(), Errno>;
@@ -117,6 +120,15 @@ pub(crate) fn holding(start: u32, count: u32) -> Userns {
     let namespace = Userns::new();
     namespace.map(&range(start, count)).unwrap();
     namespace
+}
+
+/// A namespace that only a descriptor in flight on the socket keeps alive, where no scan finds it.
+pub(crate) fn held_in_flight(start: u32, count: u32) -> UnixDatagram {
+    let (sender, receiver) = UnixDatagram::pair().unwrap();
+    let file = holding(start, count).open();
+    let rights = [ControlMessage::ScmRights(&[file.as_raw_fd()])];
+    sendmsg::<()>(sender.as_raw_fd(), &[IoSlice::new(b"x")], &rights, MsgFlags::empty(), None).unwrap();
+    receiver
 }
 
 /// What a new namespace of root's gets when it asks for these uids.

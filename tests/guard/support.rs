@@ -3,9 +3,10 @@
 use std::fs;
 use std::path::Path;
 
-use isons_tests::{Sysctl, run, run_as};
+use isons_tests::{Sysctl, eventually, isons, run, run_as};
+use serde_json::Value;
 
-use crate::fixture::{PINS, ensure, guard, links, stop};
+use crate::fixture::{PINS, REFUSED, ask, ensure, fresh, guard, holding, links, status, stop};
 
 const BTF: &str = "/sys/kernel/btf/vmlinux";
 
@@ -15,25 +16,68 @@ fn fails_after(change: &str, cause: &str, help: &str) {
     let finished = run(&["unshare", "-m", "sh", "-ec", &format!("{change}; isons guard start")]);
     assert!(finished.stderr.contains(help), "{}", finished.stderr);
     finished.fails(1, cause);
-    assert_eq!((links(), Path::new(PINS).exists()), (0, false));
+    assert!(!Path::new(PINS).exists());
+    eventually("nothing was attached", || links() == 0);
 }
 
-/// A command that shows the kernel's own BTF with one name changed.
-fn hide(name: &str) -> String {
-    let (mut btf, name) = (fs::read(BTF).unwrap(), format!("\0{name}\0"));
-    // SAFETY: both pointers come with their lengths.
-    let found = unsafe { libc::memmem(btf.as_ptr().cast(), btf.len(), name.as_ptr().cast(), name.len()) };
-    let at = found.addr().checked_sub(btf.as_ptr().addr()).expect("the name is in the BTF");
-    btf[at + 1] = b'X';
+/// A command that shows the kernel's own BTF with the first letter of each name changed.
+fn misname(changes: &[(&str, u8)]) -> String {
+    let original = fs::read(BTF).unwrap();
+    let mut btf = original.clone();
+    for (name, letter) in changes {
+        let name = format!("\0{name}\0");
+        // SAFETY: both pointers come with their lengths.
+        let found = unsafe { libc::memmem(original.as_ptr().cast(), original.len(), name.as_ptr().cast(), name.len()) };
+        btf[1 + found.addr().checked_sub(original.as_ptr().addr()).expect("the name is in the BTF")] = *letter;
+    }
     fs::write("/tmp/btf", btf).unwrap();
     format!("mount --bind /tmp/btf {BTF}")
+}
+
+fn hide(name: &str) -> String {
+    misname(&[(name, b'X')])
+}
+
+#[test]
+fn a_guard_that_fails_its_trial_says_why_and_changes_nothing_and_the_doctor_agrees() {
+    ensure(&[]);
+    let held = fresh();
+    let (_holder, before) = (holding(held, 10), status());
+    // With the two maps taken for each other, the guard would see no holder of any gid.
+    let other_kernel = misname(&[("uid_map", b'g'), ("gid_map", b'u')]);
+    let there = |command| run(&["unshare", "-m", "sh", "-ec", &format!("{other_kernel}; isons {command}")]);
+    let cause = "a test map that overlaps was not refused";
+    there("guard start --mode audit").fails(1, cause);
+    assert_eq!((status(), ask(held, 1)), (before, REFUSED));
+
+    let guard_of = |report: &str| {
+        let report: Value = serde_json::from_str(report).unwrap();
+        let named = |list: &str| report[list].as_array().unwrap().iter().find(|item| item["name"] == "guard").cloned();
+        (named("modes").unwrap()["usable"].as_bool(), named("checks").unwrap()["detail"].to_string().contains(cause))
+    };
+    assert_eq!(guard_of(&there("doctor --json").stdout), (Some(false), true));
+    assert_eq!(guard_of(&isons(&["doctor", "--json"]).stdout), (Some(true), false));
+    eventually("only the running guard was attached", || links() == 1);
+}
+
+#[test]
+fn the_guard_needs_no_kernel_symbols_but_a_namespace_for_its_trial() {
+    let no_namespaces = Sysctl::set("user.max_user_namespaces", 0);
+    fails_after("true", "cannot try itself out", "user.max_user_namespaces");
+    drop(no_namespaces);
+
+    let _no_addresses = Sysctl::set("kernel.kptr_restrict", 2);
+    ensure(&[]);
+    let held = fresh();
+    let _holder = holding(held, 10);
+    assert_eq!(ask(held, 1), REFUSED);
 }
 
 #[test]
 fn a_kernel_that_lacks_something_is_told_what_and_what_to_do() {
     fails_after("mount -t tmpfs none /sys/kernel/btf", "cannot read the kernel's BTF", "CONFIG_DEBUG_INFO_BTF=y");
     fails_after(&hide("bpf_lsm_capable"), "built without the BPF security module", "CONFIG_BPF_LSM=y");
-    fails_after(&hide("retire_userns_sysctls"), "no function `retire_userns_sysctls`", "Linux 6.1 or later");
+    fails_after(&hide("nr_extents"), "no field `nr_extents`", "a newer isons");
     fails_after("umount /sys/fs/bpf", "no BPF file system", "mount -t bpf");
 }
 

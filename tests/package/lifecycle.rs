@@ -64,7 +64,7 @@ fn neither_a_restart_nor_an_upgrade_leaves_a_gap_or_stops_a_container() {
     .ok();
     let daemon = property("isons-daemon", "MainPID");
     // A guard that has lost a program is replaced by any start, as one of another version is.
-    sh("rm /sys/fs/bpf/isons-guard/*/isons_death").ok();
+    sh("rm /sys/fs/bpf/isons-guard/*/isons_capable").ok();
     assert_no_gap_during("dpkg --install /tmp/next.deb");
     let status = guard_status();
     assert_eq!((&status["mode"], &status["namespaces"]["capacity"]), (&"enforce".into(), &999.into()));

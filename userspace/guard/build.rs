@@ -4,6 +4,7 @@ use std::{env, error, fs};
 
 fn main() -> Result<(), Box<dyn error::Error>> {
     isons_ebpf_build::build("guard");
+    isons_ebpf_build::build("scout");
 
     // By this, `guard start` tells whether the running programs are its own.
     let mut hasher = DefaultHasher::new();

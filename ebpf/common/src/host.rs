@@ -2,10 +2,13 @@
 
 use core::ops::ControlFlow;
 
-use crate::index::{Entry, Key};
-use crate::{CgroupPath, Event, EventKey, Guard, Kind, Lineage, Map, Namespace, Part, Rule, RuleSet, Write, Writer};
+use crate::table::Memory;
+use crate::{
+    CgroupPath, Event, EventKey, Guard, Kind, Lineage, Map, MapLayout, Namespace, Note, Part, Rule, RuleSet, Write,
+    Writer,
+};
 
-pub trait Host: Kernel + Tables + Sized {
+pub trait Host: Kernel + Tables + Memory {
     /// Calls `step` with 0, 1, ... until it breaks, at most `times` times. `step` captures nothing.
     fn repeat<S>(times: u32, state: &mut S, step: impl Fn(&mut S, u32) -> ControlFlow<()>);
 
@@ -17,13 +20,17 @@ pub trait Host: Kernel + Tables + Sized {
 
 /// Reads of the kernel's memory. An address may have been freed; such a read gives nonsense, safely.
 pub trait Kernel {
-    /// Whether a namespace with this inode is at `ns`, and something still refers to it.
+    fn map_layout(&self) -> MapLayout;
+    /// Whether a classic namespace with this inode is at `ns`, and something still refers to it.
     fn is_alive(&self, ns: u64, inode: u32) -> bool;
     fn is_mapped(&self, ns: u64, kind: Kind) -> bool;
     /// The installed map. Its outside ids are the kernel's, not the parent's.
     fn read_map(&self, ns: u64, kind: Kind, map: &mut Map);
+    /// The map that is being written, at `address` on the stack. Its outside ids are the parent's.
+    fn read_new_map(&self, address: u64, map: &mut Map);
     fn read_lineage(&self, ns: u64, lineage: &mut Lineage);
-    fn read_text(&self, write: &Write, text: &mut [u8; 4096]) -> bool;
+    /// Whether `word` points to the open file that `write` goes through.
+    fn is_file_of(&self, word: u64, write: &Write) -> bool;
     /// Fills in `process`, `pid`, `by_root` and `cgroup`.
     fn read_origin(&self, write: &Write, namespace: &mut Namespace);
     fn process_exists(&self, process: u64, pid: u32) -> bool;
@@ -35,21 +42,16 @@ pub trait Kernel {
 /// The maps. A method that adds returns false when there is no room or no memory.
 pub trait Tables {
     fn namespace(&mut self, ns: &u64) -> Option<&mut Namespace>;
+    /// Falls back on a reserve that was allocated at the start.
     fn add_namespace(&mut self, ns: &u64, namespace: &Namespace) -> bool;
     fn remove_namespace(&mut self, ns: &u64);
+    /// Moves a record out of the reserve, if it is there and the kernel has memory again.
+    fn relieve_reserve(&mut self, ns: &u64);
 
-    fn entry(&mut self, key: &Key) -> Option<&mut Entry>;
-    /// Also false if the key is taken.
-    fn add_entry(&mut self, key: &Key, entry: &Entry) -> bool;
-    fn remove_entry(&mut self, key: &Key) -> bool;
-
-    /// How many claims an account holds.
-    fn balance(&mut self, account: &u64) -> Option<&mut u32>;
-    fn open_account(&mut self, account: &u64) -> bool;
-    fn close_account(&mut self, account: &u64);
-
-    /// The next namespace that died, or that the loader wants adopted.
-    fn take_note(&mut self, ns: &mut u64) -> bool;
+    /// A place in the list of all namespaces that have a record. `None` beyond its capacity.
+    fn roll(&mut self, position: u32) -> Option<&mut u64>;
+    /// The loader's next request.
+    fn take_note(&mut self, note: &mut Note) -> bool;
 
     fn rule(&self, index: u32) -> Option<&Rule>;
     fn rules_of_owner(&self, owner: &u64) -> Option<&RuleSet>;

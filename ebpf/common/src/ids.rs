@@ -41,6 +41,12 @@ impl Ids {
         self.first <= other.first && other.last <= self.last
     }
 
+    /// The least range that covers both.
+    #[inline(always)]
+    pub fn hull(self, other: Self) -> Self {
+        Self { first: self.first.min(other.first), last: self.last.max(other.last) }
+    }
+
     /// What two overlapping ranges have in common.
     #[inline(always)]
     pub fn intersection(self, other: Self) -> Self {

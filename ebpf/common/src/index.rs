@@ -9,27 +9,35 @@
 //! the nearer to the root it is marked, so all those roundings lie on the paths to `first` and `last`.
 //! Claims with the same anchor form a list. Nodes, list heads and claims share one hash table.
 
-use crate::{Ids, Kind, Tables, copy};
+use crate::table::Memory;
+use crate::{Ids, Kind, copy};
 
 const DEPTHS: u32 = 6;
 const HEAD: u32 = DEPTHS;
 const CLAIM: u32 = DEPTHS + 1;
+const ACCOUNT: u32 = DEPTHS + 2;
+
+/// The most that one claim adds: itself, a list head, and a node at each depth.
+pub const ENTRIES_PER_CLAIM: u32 = DEPTHS + 2;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(C)]
 pub struct Key {
-    /// The holder of a claim, or else the parent.
-    ns: u64,
-    /// The first id under a node, or else the anchor.
-    id: u32,
-    /// A node's depth, `HEAD` or `CLAIM`, and the kind.
-    tag: u32,
+    /// The holder of a claim, an account, or else the parent.
+    pub ns: u64,
+    /// A node's depth or another role, the kind, and the first id under a node or else the anchor.
+    pub rest: u64,
 }
 
 impl Key {
     #[inline(always)]
     fn new(ns: u64, kind: Kind, role: u32, id: u32) -> Self {
-        Self { ns, id, tag: role << 1 | kind.0 }
+        Self { ns, rest: u64::from(role << 1 | kind.0) << 32 | u64::from(id) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn of_account(account: u64) -> Self {
+        Self::new(account, Kind::UID, ACCOUNT, 0)
     }
 }
 
@@ -42,6 +50,8 @@ pub enum Entry {
     Head(u64),
     /// With the holders before and after it in the list, or 0.
     Claim { claim: Claim, before: u64, after: u64 },
+    /// How many claims a user holds.
+    Balance(u32),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -104,60 +114,51 @@ macro_rules! upwards {
     )*};
 }
 
-/// Changes the index, and counts its entries.
+/// Changes the index.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Editor {
     pub claimant: Claimant,
     /// What `insert` takes and `remove` leaves.
     pub claim: Claim,
-    pub entries: u64,
-    /// On the stack, the verifier would object to its padding.
-    entry: Entry,
 }
 
 impl Editor {
     pub const NEW: Self = Self {
         claimant: Claimant { ns: 0, parent: 0, kind: Kind::UID },
         claim: Claim { ids: Ids::NONE, older: 0, identity: 0 },
-        entries: 0,
-        entry: Entry::Node { anchors: 0, children: 0 },
     };
 
-    /// Files `self.claim`. With no room, changes nothing and returns false.
+    /// Files `self.claim`. The table must have room for [`ENTRIES_PER_CLAIM`] entries.
     #[inline(always)]
-    pub fn insert(&mut self, tables: &mut impl Tables) -> bool {
+    pub fn insert(&self, tables: &mut impl Memory) {
         let anchor = anchor(self.claim.ids);
-        let after = match tables.entry(&self.tree_key(HEAD, anchor)) {
+        let after = match tables.entry(self.tree_key(HEAD, anchor)) {
             Some(Entry::Head(first)) => *first,
             _ => 0,
         };
-        self.entry = Entry::Claim { claim: self.claim, before: 0, after };
-        if !self.add(tables, &self.claim_key(self.claimant.ns, anchor)) {
-            return false;
+        if let Some(entry) = tables.add_entry(self.claim_key(self.claimant.ns, anchor)) {
+            let Claim { ids, older, identity } = self.claim;
+            *entry = Entry::Claim { claim: Claim { ids, older, identity }, before: 0, after };
         }
         if after != 0 {
             self.link(tables, anchor, self.claimant.ns, after);
             self.link(tables, anchor, 0, self.claimant.ns);
-            return true;
+        } else if let Some(entry) = tables.add_entry(self.tree_key(HEAD, anchor)) {
+            *entry = Entry::Head(self.claimant.ns);
+            self.mark(tables, anchor);
         }
-        self.entry = Entry::Head(self.claimant.ns);
-        let filed = self.add(tables, &self.tree_key(HEAD, anchor)) && self.mark(tables, anchor);
-        if !filed {
-            self.remove(tables, anchor);
-        }
-        filed
     }
 
     /// Removes the claimant's claim at `anchor`, and leaves it in `self.claim`.
     #[inline(always)]
-    pub fn remove(&mut self, tables: &mut impl Tables, anchor: u32) {
+    pub fn remove(&mut self, tables: &mut impl Memory, anchor: u32) {
         let key = self.claim_key(self.claimant.ns, anchor);
-        let Some(&mut Entry::Claim { ref claim, before, after }) = tables.entry(&key) else { return };
+        let Some(&mut Entry::Claim { ref claim, before, after }) = tables.entry(key) else { return };
         copy(&mut self.claim, claim);
-        self.delete(tables, &key);
+        tables.remove_entry(key);
         if before | after == 0 {
-            self.delete(tables, &self.tree_key(HEAD, anchor));
+            tables.remove_entry(self.tree_key(HEAD, anchor));
             self.unmark(tables, anchor);
         } else {
             self.link(tables, anchor, before, after);
@@ -166,60 +167,46 @@ impl Editor {
 
     /// Makes `second` follow `first`, where 0 is either end of the list.
     #[inline(never)]
-    fn link(&self, tables: &mut impl Tables, anchor: u32, first: u64, second: u64) {
+    fn link(&self, tables: &mut impl Memory, anchor: u32, first: u64, second: u64) {
         let key = if first == 0 { self.tree_key(HEAD, anchor) } else { self.claim_key(first, anchor) };
-        if let Some(Entry::Head(after) | Entry::Claim { after, .. }) = tables.entry(&key) {
+        if let Some(Entry::Head(after) | Entry::Claim { after, .. }) = tables.entry(key) {
             *after = second;
         }
-        if let Some(Entry::Claim { before, .. }) = tables.entry(&self.claim_key(second, anchor)) {
+        if let Some(Entry::Claim { before, .. }) = tables.entry(self.claim_key(second, anchor)) {
             *before = first;
         }
     }
 
     /// Marks `anchor`, adding nodes upwards until one is already there.
     #[inline(never)]
-    fn mark(&mut self, tables: &mut impl Tables, anchor: u32) -> bool {
+    fn mark(&self, tables: &mut impl Memory, anchor: u32) {
         upwards!(|depth, new_anchor, new_child| in anchor => {
             let key = self.tree_key(depth, anchor & !span(depth));
-            if let Some(Entry::Node { anchors, children }) = tables.entry(&key) {
+            if let Some(Entry::Node { anchors, children }) = tables.entry(key) {
                 *anchors |= new_anchor;
                 *children |= new_child;
-                return true;
+                return;
             }
-            self.entry = Entry::Node { anchors: new_anchor, children: new_child };
-            if !self.add(tables, &key) {
-                return false;
+            if let Some(entry) = tables.add_entry(key) {
+                *entry = Entry::Node { anchors: new_anchor, children: new_child };
             }
         });
-        true
     }
 
-    /// Undoes `mark`, even one that failed half way.
+    /// Undoes `mark`.
     #[inline(never)]
-    fn unmark(&mut self, tables: &mut impl Tables, anchor: u32) {
+    fn unmark(&self, tables: &mut impl Memory, anchor: u32) {
         upwards!(|depth, old_anchor, old_child| in anchor => {
             let key = self.tree_key(depth, anchor & !span(depth));
-            if let Some(Entry::Node { anchors, children }) = tables.entry(&key) {
+            if let Some(Entry::Node { anchors, children }) = tables.entry(key) {
                 *anchors &= !old_anchor;
                 *children &= !old_child;
                 if *anchors | *children != 0 {
                     return;
                 }
-                self.delete(tables, &key);
+                tables.remove_entry(key);
             }
         });
-    }
-
-    #[inline(always)]
-    fn add(&mut self, tables: &mut impl Tables, key: &Key) -> bool {
-        let added = tables.add_entry(key, &self.entry);
-        self.entries += u64::from(added);
-        added
-    }
-
-    #[inline(always)]
-    fn delete(&mut self, tables: &mut impl Tables, key: &Key) {
-        self.entries -= u64::from(tables.remove_entry(key));
     }
 
     #[inline(always)]
@@ -270,17 +257,17 @@ struct Visit {
 impl Search {
     /// Starts over, for the claims of the claimant's siblings on `ids`.
     #[inline(always)]
-    pub fn start(&mut self, tables: &mut impl Tables, claimant: &Claimant, ids: Ids) {
+    pub fn start(&mut self, tables: &mut impl Memory, claimant: &Claimant, ids: Ids) {
         (self.parent, self.kind, self.ids, self.next) = (claimant.parent, claimant.kind, ids, 0);
         self.descend(tables, 0, 0);
     }
 
     #[inline(always)]
-    pub fn step(&mut self, tables: &mut impl Tables) -> Step {
+    pub fn step(&mut self, tables: &mut impl Memory) -> Step {
         if self.next != 0 {
             self.holder = core::mem::take(&mut self.next);
             let key = Key::new(self.holder, self.kind, CLAIM, self.anchor);
-            let Some(&mut Entry::Claim { claim, after, .. }) = tables.entry(&key) else { return Step::Searching };
+            let Some(&mut Entry::Claim { claim, after, .. }) = tables.entry(key) else { return Step::Searching };
             (self.claim, self.next) = (claim, after);
             return if claim.ids.overlaps(self.ids) { Step::Found } else { Step::Searching };
         }
@@ -288,7 +275,7 @@ impl Search {
         let visit = self.visit(depth);
         if visit.anchors != 0 {
             self.anchor = visit.base + (take_lowest(&mut visit.anchors) << shift(depth));
-            if let Some(Entry::Head(first)) = tables.entry(&Key::new(self.parent, self.kind, HEAD, self.anchor)) {
+            if let Some(Entry::Head(first)) = tables.entry(Key::new(self.parent, self.kind, HEAD, self.anchor)) {
                 self.next = *first;
             }
         } else if visit.children != 0 {
@@ -303,10 +290,10 @@ impl Search {
     }
 
     #[inline(never)]
-    fn descend(&mut self, tables: &mut impl Tables, depth: u32, base: u32) {
+    fn descend(&mut self, tables: &mut impl Memory, depth: u32, base: u32) {
         let mut visit = Visit { anchors: 0, children: 0, base };
         if let Some(&mut Entry::Node { anchors, children }) =
-            tables.entry(&Key::new(self.parent, self.kind, depth, base))
+            tables.entry(Key::new(self.parent, self.kind, depth, base))
         {
             let slot = |id: u32| ((id - base) >> shift(depth)) % 64;
             let (low, high) = (slot(self.ids.first.max(base)), slot(self.ids.last.min(base | span(depth))));

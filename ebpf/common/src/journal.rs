@@ -20,11 +20,11 @@ pub struct Reason(u32);
 impl Reason {
     pub const NONE: Self = Self(0);
     pub const OVERLAP: Self = Self(1);
-    /// A table is full, or the kernel is out of memory.
+    /// A table is full.
     pub const FULL: Self = Self(2);
     /// The user holds too many claims.
     pub const QUOTA: Self = Self(3);
-    /// The guard did not see the text.
+    /// The guard could not find the parsed map.
     pub const UNREAD: Self = Self(4);
     /// There were too many claims to compare with.
     pub const CROWDED: Self = Self(5);
@@ -147,6 +147,9 @@ impl<H: Host> Guard<'_, H> {
             return;
         }
         work.events += 1;
+        if work.write.trial != 0 {
+            return;
+        }
         let event = &mut work.event;
         event.time = self.host.now().max(event.time + 1);
         (event.kind, event.refused) = (work.write.kind, work.settings.enforce);

@@ -1,6 +1,6 @@
 //! What the programs and the loader both read. None of these has padding.
 //!
-//! A running guard hands [`Namespace`], [`Write`] and the types of the journal over to its
+//! A running guard hands [`Namespace`], [`Usage`] and the types of the journal over to its
 //! successor. A change to any of them needs a new [`control::CURRENT_FORMAT`].
 
 use crate::{CgroupPath, Kind, RuleSet};
@@ -19,6 +19,12 @@ pub mod control {
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct Settings {
+    /// Of the hash of the index, so that nobody can aim at one bucket.
+    pub seed: u64,
+    /// How many buckets the index has, less one. They are a power of two.
+    pub bucket_mask: u32,
+    /// How many entries the index may hold.
+    pub max_entries: u32,
     pub generation: u32,
     /// 1 to refuse, 0 to audit.
     pub enforce: u32,
@@ -39,33 +45,39 @@ pub struct Settings {
 pub struct Usage {
     pub namespaces: u64,
     pub claims: u64,
-    /// Of the index: claims, and the nodes that lead to them.
+    /// Of the index: claims, the nodes that lead to them, and the users' accounts.
     pub entries: u64,
     /// Maps that were installed but not recorded, because a table was full.
     pub unrecorded_full: u64,
     /// The same, because their user held too many claims.
     pub unrecorded_quota: u64,
-    /// How often the judge has run.
+    /// How many writes have begun.
     pub passes: u64,
-    /// Not zero while notes may be waiting.
+    /// Not zero while notes may be left, or a sweep that one asked for is unfinished.
     pub unsettled: u64,
 }
 
-/// A write to a map that is under way, kept with the task.
+/// The write to a map that is under way. The kernel's mutex allows only one.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct Write {
-    /// The `struct file`, or 0 between writes.
+    /// The namespace being written to.
+    pub target: u64,
+    /// The task that writes.
+    pub task: u64,
+    /// The credentials with which the file was opened.
+    pub opener: u64,
+    /// The `struct file`, or 0 if it was not found.
     pub file: u64,
-    /// The kernel's copy of the text, or 0 if that was not seen.
-    pub text: u64,
-    /// Up to the first NUL.
-    pub len: u32,
     pub kind: Kind,
     /// The generation that was in force when the write began.
     pub active_at_entry: u32,
-    /// One bit for each generation that has judged it.
-    pub judged: u32,
+    /// 1 once it has been admitted.
+    pub admitted: u32,
+    /// 1 if its map cannot be found.
+    pub unread: u32,
+    /// 1 if it is the loader's, and tries this generation out. It is then judged by the rule alone, and not counted.
+    pub trial: u32,
 }
 
 /// What the kernel knows of a namespace. None of it ever changes.
@@ -87,16 +99,26 @@ pub struct Lineage {
     pub top_inode: u32,
 }
 
+impl Lineage {
+    const NONE: Self =
+        Self { parent: 0, owner: 0, parent_owner: 0, own: [0; 2], inode: 0, level: 0, top_owner: 0, top_inode: 0 };
+
+    /// In place of `own`, marks a namespace of the loader's trial. It makes the loader's own id count as a claim,
+    /// which no other guard takes it for. So the trial needs no free id, and disturbs nobody.
+    pub(crate) const TRIAL: [u32; 2] = [u32::MAX; 2];
+}
+
 /// A namespace that holds claims, keyed by its address in the kernel.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Namespace {
-    /// Set to the key when the kernel frees the namespace.
-    ///
-    /// This field and the next are set without the lock, so the record may have been reused for
-    /// another namespace by then. A plain flag would then be set on the wrong one.
-    pub died: u64,
+    /// By kind, 1 while its map is not in the index because the kernel had no memory at hand. Each generation starts
+    /// this afresh, as it does `claims` and `newest`; some stored the key here when the namespace died.
+    pub waiting: [u32; 2],
     /// Set to the key once a process has used CAP_SETUID or CAP_SETGID in it.
+    ///
+    /// That happens without the lock, so the record may have been reused for another namespace by then. A plain
+    /// flag would then be set on the wrong one.
     pub entered: u64,
     pub lineage: Lineage,
     /// The `struct pid` through which the first map was written. It may have been freed.
@@ -117,24 +139,19 @@ pub struct Namespace {
 impl Namespace {
     /// A record that asks the programs to adopt the namespace at `address`.
     pub fn to_adopt(address: u64, inode: u32, pid: u32, by_root: bool, cgroup: CgroupPath) -> Self {
-        Self {
-            died: 0,
-            // Nobody saw whether it was.
-            entered: address,
-            lineage: Lineage { inode, ..Lineage::default() },
-            process: 0,
-            pid,
-            by_root: by_root.into(),
-            claims: [0; 2],
-            newest: [0; 2],
-            rules: RuleSet::default(),
-            cgroup,
-        }
+        let lineage = Lineage { inode, ..Lineage::NONE };
+        // Nobody saw whether it was entered.
+        Self { entered: address, lineage, pid, by_root: by_root.into(), cgroup, ..Note::SWEEP.record }
     }
 
     #[inline(always)]
-    pub(crate) fn has_claims(&self) -> bool {
-        self.claims[0] | self.claims[1] != 0
+    pub fn holds_ids(&self) -> bool {
+        self.claims[0] | self.claims[1] | self.waiting[0] | self.waiting[1] != 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_trial(&self) -> bool {
+        self.lineage.own[1] == Lineage::TRIAL[1]
     }
 
     /// Whose quota its claims count against: a user, a container of root's, or 0 for nobody's.
@@ -149,6 +166,47 @@ impl Namespace {
             u64::from(top_inode) << 32
         }
     }
+}
+
+/// How many notes the queue holds.
+pub const NOTES: u32 = 256;
+
+/// A request of the loader's. Only the programs change the tables, under the kernel's mutex.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Note {
+    /// Of the namespace to adopt.
+    pub address: u64,
+    pub record: Namespace,
+}
+
+impl Note {
+    /// Asks for every record to be visited.
+    pub const SWEEP: Self = Self {
+        address: 0,
+        record: Namespace {
+            waiting: [0; 2],
+            entered: 0,
+            lineage: Lineage::NONE,
+            process: 0,
+            pid: 0,
+            by_root: 0,
+            claims: [0; 2],
+            newest: [0; 2],
+            rules: RuleSet::EMPTY,
+            cgroup: CgroupPath::UNKNOWN,
+        },
+    };
+}
+
+/// Two addresses in the running kernel, which the scout finds.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Landmarks {
+    /// Of `init_user_ns`.
+    pub initial_ns: u64,
+    /// Of the word in `userns_state_mutex` that points to its owner.
+    pub lock_owner: u64,
 }
 
 /// Where the running kernel keeps the fields that the programs read, from its BTF.
@@ -167,6 +225,8 @@ pub struct Offsets {
     pub ns_ops: u32,
     pub ns_inode: u32,
     pub ns_count: u32,
+    /// 0 on a kernel that has no isolated namespaces.
+    pub ns_space: u32,
     pub map_len: u32,
     pub map_inline: u32,
     pub map_forward: u32,

@@ -1,59 +1,31 @@
-//! Keeps the claims equal to the maps that the kernel has.
-//!
-//! Only the judge changes the tables, under the kernel's mutex. What happens outside it (a write
-//! fails late, a namespace dies, the loader finds an old one) leaves a note, and the judge settles
-//! the notes before it looks at anything else.
+//! Keeps one namespace's claims equal to its maps, and counts them.
 
-use core::ops::ControlFlow::{Break, Continue};
+use core::ops::ControlFlow::Continue;
 
-use crate::index::anchor;
-use crate::{Guard, Host, Kind, Part, Reason, RuleSet, copy};
-
-/// How many notes one write settles, so that it never holds the mutex for long.
-const NOTES_PER_WRITE: u32 = 2048;
+use crate::index::{ENTRIES_PER_CLAIM, Entry, Key, anchor};
+use crate::{Guard, Host, Part, Reason, RuleSet, copy};
 
 impl<H: Host> Guard<'_, H> {
-    /// Settles the previous write's target, this write's target, and then the notes.
-    #[inline(always)]
-    pub(crate) fn settle(&mut self) {
-        self.usage.unsettled = 0;
-        H::repeat(2 * (2 + NOTES_PER_WRITE), self, |guard, step| {
-            let work = &mut *guard.work;
-            let claimant = &mut work.editor.claimant;
-            (claimant.kind, work.noted) = (Kind(step % 2), step >= 4);
-            match step {
-                0 => claimant.ns = core::mem::take(&mut work.previous),
-                2 => claimant.ns = if claimant.ns == work.target { 0 } else { work.target },
-                _ if step % 2 == 1 => {}
-                _ if !guard.host.take_note(&mut claimant.ns) => return Break(()),
-                _ => guard.usage.unsettled |= u64::from(step == 2 * (1 + NOTES_PER_WRITE)),
-            }
-            if claimant.ns != 0 {
-                H::call(guard, Part::Reconcile);
-            }
-            Continue(())
-        });
-    }
-
-    /// Makes the claimant's claims match its map. After the gids, drops a record that holds nothing.
+    /// Makes the claimant's claims match its map.
     #[inline(always)]
     pub(crate) fn reconcile(&mut self) {
         let (ns, kind) = (self.work.editor.claimant.ns, self.work.editor.claimant.kind);
         if !self.take_record() {
             return;
         }
-        let mapped = self.work.subject.died != ns && self.host.is_mapped(ns, kind) && self.subject_is_alive();
-        let claims = self.work.subject.claims[kind.index()];
-        if claims != 0 && !mapped {
+        let subject = &self.work.subject;
+        let mapped = (self.work.on_trial || !subject.is_trial())
+            && self.host.is_mapped(ns, kind)
+            && self.host.is_alive(ns, subject.lineage.inode);
+        let claims = subject.claims[kind.index()];
+        if !mapped {
+            self.set_waiting(0);
             H::repeat(claims, self, |guard, _| {
                 H::call(guard, Part::Release);
                 Continue(())
             });
-        } else if claims == 0 && mapped {
+        } else if claims == 0 && !(self.work.starved && self.is_waiting()) {
             self.adopt();
-        }
-        if self.work.editor.claimant.kind == Kind::GID && !self.work.subject.has_claims() {
-            self.host.remove_namespace(&self.work.editor.claimant.ns);
         }
     }
 
@@ -64,11 +36,6 @@ impl<H: Host> Guard<'_, H> {
         copy(&mut self.work.subject, record);
         self.work.editor.claimant.parent = record.lineage.parent;
         true
-    }
-
-    #[inline(always)]
-    fn subject_is_alive(&self) -> bool {
-        self.host.is_alive(self.work.editor.claimant.ns, self.work.subject.lineage.inode)
     }
 
     /// Reads what the kernel and the policy say of the subject.
@@ -84,67 +51,101 @@ impl<H: Host> Guard<'_, H> {
 
     /// Claims a map that is already installed.
     ///
-    /// If the namespace is freed meanwhile, this reads nonsense. Its record exists, though, so its
-    /// death leaves a note, and until then nobody takes it for a live holder.
+    /// If the namespace is freed meanwhile, this reads nonsense, but nobody takes it for a live holder.
     #[inline(always)]
     fn adopt(&mut self) {
-        if !self.work.subject.has_claims() {
+        if !self.work.noted && !self.work.subject.holds_ids() {
+            // The record may be that of an earlier namespace with the same address and inode.
             H::call(self, Part::Describe);
-            if let Some(record) = self.host.namespace(&self.work.editor.claimant.ns) {
-                copy(&mut record.lineage, &self.work.subject.lineage);
-                copy(&mut record.rules, &self.work.subject.rules);
-            }
+            self.enrol();
         }
         let claimant = &self.work.editor.claimant;
         self.host.read_map(claimant.ns, claimant.kind, &mut self.work.map);
         self.read_parent_map();
-        self.claim_map();
-        // A write has counted its own failure already.
-        if self.work.failure != Reason::NONE && self.work.noted && self.subject_is_alive() {
+        self.measure_map();
+        // A map that waits has been admitted already.
+        self.work.shortage = if self.is_waiting() { Reason::NONE } else { self.shortage() };
+        if self.work.shortage == Reason::NONE {
+            self.claim_map();
+        } else if self.work.noted {
             self.count_unrecorded();
         }
     }
 
     #[inline(always)]
     pub(crate) fn count_unrecorded(&mut self) {
-        self.usage.unrecorded_quota += u64::from(self.work.failure == Reason::QUOTA);
-        self.usage.unrecorded_full += u64::from(self.work.failure == Reason::FULL);
+        self.usage.unrecorded_quota += u64::from(self.work.shortage == Reason::QUOTA);
+        self.usage.unrecorded_full += u64::from(self.work.shortage == Reason::FULL);
     }
 
-    /// Claims each extent of the map, until one sets `failure`.
+    /// The most entries that the map in hand can take, with one for its user's account.
+    #[inline(always)]
+    fn wanted_entries(&self) -> u32 {
+        ENTRIES_PER_CLAIM * self.work.wanted + 1
+    }
+
+    /// Which limit the map in hand would break.
+    #[inline(always)]
+    pub(crate) fn shortage(&mut self) -> Reason {
+        if self.work.wanted == 0 {
+            return Reason::NONE;
+        }
+        let entries = self.used_entries() + self.wanted_entries();
+        let work = &*self.work;
+        if entries > work.settings.max_entries
+            || (!work.subject.holds_ids() && self.usage.namespaces >= work.settings.max_namespaces.into())
+            || !self.can_enrol()
+        {
+            return Reason::FULL;
+        }
+        let account = self.work.subject.account();
+        if account == 0 {
+            return Reason::NONE;
+        }
+        let held = if let Some(Entry::Balance(held)) = self.host.entry(Key::of_account(account)) { *held } else { 0 };
+        if held + self.work.wanted > self.work.settings.max_user_claims { Reason::QUOTA } else { Reason::NONE }
+    }
+
+    /// Claims every extent of the map in hand. If the kernel has no memory at hand, the map waits instead: each write
+    /// then tries again, and until that succeeds compares with the kernel's own copy.
     #[inline(always)]
     pub(crate) fn claim_map(&mut self) {
-        self.work.failure = Reason::NONE;
-        H::repeat(self.work.map.len, self, |guard, index| {
+        if self.work.wanted == 0 {
+            return;
+        }
+        let has_room = self.make_room(self.wanted_entries());
+        self.set_waiting((!has_room).into());
+        self.work.starved |= !has_room;
+        H::repeat(if has_room { self.work.map.len } else { 0 }, self, |guard, index| {
             if guard.take_extent(index) {
                 H::call(guard, Part::Claim);
             }
-            if guard.work.failure == Reason::NONE { Continue(()) } else { Break(()) }
+            Continue(())
         });
     }
 
     #[inline(always)]
-    pub(crate) fn claim(&mut self) -> Reason {
+    fn is_waiting(&self) -> bool {
+        self.work.subject.waiting[self.work.editor.claimant.kind.index()] != 0
+    }
+
+    #[inline(always)]
+    fn set_waiting(&mut self, waiting: u32) {
         let work = &mut *self.work;
-        if !work.subject.has_claims() && self.usage.namespaces >= work.settings.max_namespaces.into() {
-            return Reason::FULL;
+        let was = work.subject.waiting[work.editor.claimant.kind.index()];
+        if was != waiting {
+            work.waiting = work.waiting.wrapping_add(waiting).wrapping_sub(was);
+            self.change_subject(waiting, 0);
         }
-        let account = work.subject.account();
-        if account != 0 {
-            match self.host.balance(&account).copied() {
-                Some(balance) if balance >= work.settings.max_user_claims => return Reason::QUOTA,
-                None if !self.host.open_account(&account) => return Reason::FULL,
-                _ => {}
-            }
-        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn claim(&mut self) {
+        let work = &mut *self.work;
         work.editor.claim.older = work.subject.newest[work.editor.claimant.kind.index()];
-        let inserted = work.editor.insert(&mut self.host);
-        if inserted {
-            work.subject.newest[work.editor.claimant.kind.index()] = anchor(work.editor.claim.ids);
-        }
-        // With no change, this closes an account that was opened in vain.
-        self.count_claims(inserted.into());
-        if inserted { Reason::NONE } else { Reason::FULL }
+        work.editor.insert(&mut self.host);
+        work.subject.newest[work.editor.claimant.kind.index()] = anchor(work.editor.claim.ids);
+        self.count_claims(1);
     }
 
     #[inline(always)]
@@ -155,29 +156,44 @@ impl<H: Host> Guard<'_, H> {
         self.count_claims(-1);
     }
 
-    /// Brings every counter, and the subject's record, up to date with a change in its claims.
-    #[inline(never)]
+    #[inline(always)]
     fn count_claims(&mut self, change: i32) {
-        let (work, usage) = (&mut *self.work, &mut *self.usage);
-        usage.namespaces -= u64::from(work.subject.has_claims());
-        let claims = &mut work.subject.claims[work.editor.claimant.kind.index()];
-        *claims = claims.wrapping_add_signed(change);
-        usage.namespaces += u64::from(work.subject.has_claims());
-        usage.claims = usage.claims.wrapping_add_signed(change.into());
-        usage.entries = work.editor.entries;
+        self.change_subject(0, change);
+        let account = self.work.subject.account();
+        if account != 0 {
+            charge(&mut self.host, account, change);
+        }
+        self.usage.entries = self.used_entries().into();
+    }
 
-        // Field by field, because `died` and `entered` are set without the lock.
+    /// Changes what the subject holds of the kind in hand, in its record and in the counters too.
+    #[inline(never)]
+    fn change_subject(&mut self, waiting: u32, claims: i32) {
+        let (work, usage) = (&mut *self.work, &mut *self.usage);
+        let kind = work.editor.claimant.kind.index();
+        usage.namespaces -= u64::from(work.subject.holds_ids());
+        work.subject.waiting[kind] = waiting;
+        work.subject.claims[kind] = work.subject.claims[kind].wrapping_add_signed(claims);
+        usage.namespaces += u64::from(work.subject.holds_ids());
+        usage.claims = usage.claims.wrapping_add_signed(claims.into());
+
+        // Field by field, because `entered` is set without the lock.
         if let Some(record) = self.host.namespace(&work.editor.claimant.ns) {
-            (record.claims, record.newest) = (work.subject.claims, work.subject.newest);
+            (record.claims, record.newest, record.waiting) =
+                (work.subject.claims, work.subject.newest, work.subject.waiting);
         }
-        let account = work.subject.account();
-        if account != 0
-            && let Some(balance) = self.host.balance(&account)
-        {
-            *balance = balance.wrapping_add_signed(change);
-            if *balance == 0 {
-                self.host.close_account(&account);
-            }
+    }
+}
+
+#[inline(never)]
+fn charge(host: &mut impl Host, account: u64, change: i32) {
+    let key = Key::of_account(account);
+    if let Some(Entry::Balance(balance)) = host.entry(key) {
+        *balance = balance.wrapping_add_signed(change);
+        if *balance == 0 {
+            host.remove_entry(key);
         }
+    } else if let Some(entry) = host.add_entry(key) {
+        *entry = Entry::Balance(1);
     }
 }

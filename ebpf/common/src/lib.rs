@@ -17,6 +17,7 @@
 
 pub mod broker;
 mod cgroup;
+mod frame;
 mod host;
 mod ids;
 pub mod index;
@@ -24,19 +25,22 @@ mod journal;
 mod judge;
 mod layout;
 mod ledger;
-mod parser;
+mod overlaps;
 mod part;
 #[cfg(feature = "loader")]
 mod pod;
+mod rounds;
 mod sharing;
+pub mod table;
 mod work;
 
 pub use cgroup::CgroupPath;
+pub use frame::{Content, INLINE_EXTENTS, MapLayout, STACK_WORDS, Stack};
 pub use host::{Host, Kernel, Tables};
 pub use ids::{Extent, Ids, Kind, MAX_EXTENTS, Map};
 pub use journal::{Event, EventKey, MAX_EVENTS, Party, Reason, Totals, Writer};
-pub use layout::{Lineage, Namespace, Offsets, Settings, Usage, Write, control};
-pub use parser::Parser;
+pub use judge::Verdict;
+pub use layout::{Landmarks, Lineage, NOTES, Namespace, Note, Offsets, Settings, Usage, Write, control};
 pub use part::Part;
 pub use sharing::{MAX_RULES, Rule, RuleSet};
 pub use work::{Guard, Work, copy};

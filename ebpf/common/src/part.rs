@@ -7,14 +7,19 @@ use crate::{Guard, Host};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Part {
+    Examine,
     Reconcile,
-    Introduce,
+    Visit,
+    TakeNote,
+    Prepare,
     Describe,
     TakeExtent,
     Claim,
     Release,
     Search,
+    SearchWaiting,
     Compare,
+    Record,
     Report,
 }
 
@@ -23,14 +28,19 @@ impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     pub fn perform(&mut self, part: Part) {
         match part {
+            Part::Examine => self.work.stack.examine(self.host.map_layout()),
             Part::Reconcile => self.reconcile(),
-            Part::Introduce => self.introduce(),
+            Part::Visit => self.work.in_doubt = self.visit(),
+            Part::TakeNote => self.take_note(),
+            Part::Prepare => self.prepare(),
             Part::Describe => self.describe(),
             Part::TakeExtent => self.work.claimable = self.make_claim_of_extent(),
-            Part::Claim => self.work.failure = self.claim(),
+            Part::Claim => self.claim(),
             Part::Release => self.release_newest(),
             Part::Search => self.search_step(),
+            Part::SearchWaiting => self.search_waiting_step(),
             Part::Compare => self.compare(),
+            Part::Record => self.record(),
             Part::Report => self.write_event(),
         }
     }

@@ -3,7 +3,9 @@
 use core::ops::ControlFlow::{Break, Continue};
 
 use crate::index::{Editor, Search};
-use crate::{Event, Extent, Host, Map, Namespace, Parser, Part, Reason, Settings, Totals, Usage, Write};
+use crate::overlaps::Backlog;
+use crate::rounds::Round;
+use crate::{Event, Extent, Host, Ids, Map, Namespace, Note, Part, Reason, Settings, Stack, Totals, Usage, Write};
 
 /// One generation of the guard. The caller holds the kernel's `userns_state_mutex`.
 pub struct Guard<'a, H> {
@@ -18,8 +20,7 @@ pub struct Guard<'a, H> {
 pub struct Work {
     pub settings: Settings,
     pub write: Write,
-    /// The namespace being written to.
-    pub target: u64,
+    pub stack: Stack,
     /// The target of the previous write, whose claims stand only if that write succeeded.
     pub(crate) previous: u64,
 
@@ -27,67 +28,88 @@ pub struct Work {
     pub(crate) subject: Namespace,
     /// The holder that it is being compared with.
     pub(crate) other: Namespace,
+    pub(crate) note: Note,
+    pub(crate) round: Round,
     pub(crate) editor: Editor,
     pub(crate) search: Search,
-    pub(crate) parser: Parser,
+    pub(crate) backlog: Backlog,
     pub(crate) event: Event,
 
     /// The subject's map. Once translated, its outside ids are the kernel's.
     pub(crate) map: Map,
     pub(crate) parent_map: Map,
-    pub(crate) text: [u8; 4096],
+    /// How many extents of `map` claim anything, and the ids from the lowest of those to the highest.
+    pub(crate) wanted: u32,
+    pub(crate) span: Ids,
 
     /// In: inside ids of the parent. Out: `outside`, and `translated`.
     translation: Extent,
-    translated: bool,
-    /// Whether the extent at `extent` claims anything.
-    pub(crate) claimable: bool,
-    pub(crate) found: bool,
-    /// Whether a note named the subject.
-    pub(crate) noted: bool,
-    pub(crate) rule_found: bool,
-    pub(crate) searching: bool,
-    pub(crate) in_force: bool,
-    pub(crate) shared: bool,
-    pub(crate) extent: u32,
+    /// In: an extent, and the own id of its namespace's owner. Out: `editor.claim`, and `claimable`.
+    extent: Extent,
+    own: u32,
     /// The next extent to judge.
     pub(crate) next_extent: u32,
     /// How many events this write has caused.
     pub(crate) events: u32,
-    /// What has gone wrong in the current loop.
-    pub(crate) failure: Reason,
+    /// How many maps wait for memory.
+    pub(crate) waiting: u32,
+    /// Why the subject's map cannot be recorded.
+    pub(crate) shortage: Reason,
+
+    /// Whether the loader is trying this generation out.
+    pub on_trial: bool,
+    translated: bool,
+    pub(crate) claimable: bool,
+    pub(crate) found: bool,
+    /// Whether a note named the subject.
+    pub(crate) noted: bool,
+    /// Whether the record that was visited may no longer agree with the kernel.
+    pub(crate) in_doubt: bool,
+    /// Whether the kernel has had no memory during this write.
+    pub(crate) starved: bool,
+    pub(crate) rule_found: bool,
+    pub(crate) searching: bool,
+    pub(crate) in_force: bool,
+    pub(crate) shared: bool,
 }
 
 impl Work {
     pub fn new(settings: Settings) -> Self {
-        let namespace = Namespace::to_adopt(0, 0, 0, false, crate::CgroupPath::UNKNOWN);
         Self {
             settings,
             write: Write::default(),
-            target: 0,
+            stack: Stack::EMPTY,
             previous: 0,
-            subject: namespace,
-            other: namespace,
+            subject: Note::SWEEP.record,
+            other: Note::SWEEP.record,
+            note: Note::SWEEP,
+            round: Round::default(),
             editor: Editor::NEW,
             search: Search::default(),
-            parser: Parser::default(),
+            backlog: Backlog::EMPTY,
             event: Event::default(),
             map: Map::EMPTY,
             parent_map: Map::EMPTY,
-            text: [0; _],
+            wanted: 0,
+            span: Ids::NONE,
             translation: Extent::default(),
+            extent: Extent::default(),
+            own: 0,
+            next_extent: 0,
+            events: 0,
+            waiting: 0,
+            shortage: Reason::NONE,
+            on_trial: false,
             translated: false,
             claimable: false,
             found: false,
             noted: false,
+            in_doubt: false,
+            starved: false,
             rule_found: false,
             searching: false,
             in_force: false,
             shared: false,
-            extent: 0,
-            next_extent: 0,
-            events: 0,
-            failure: Reason::NONE,
         }
     }
 }
@@ -118,24 +140,43 @@ impl<H: Host> Guard<'_, H> {
         self.work.translated.then_some(self.work.translation.outside)
     }
 
-    /// Makes an extent of the map the claim in hand. False if it is the owner's own id, which claims nothing.
+    /// Makes an extent of the subject's map the claim in hand. False if it claims nothing.
     #[inline(always)]
     pub(crate) fn take_extent(&mut self, index: u32) -> bool {
-        self.work.extent = index;
+        let extent = *self.work.map.at(index);
+        self.take(extent, self.work.subject.lineage.own[self.work.editor.claimant.kind.index()])
+    }
+
+    /// Makes `extent` the claim in hand. False if it is the owner's `own` id, which claims nothing.
+    #[inline(always)]
+    pub(crate) fn take(&mut self, extent: Extent, own: u32) -> bool {
+        (self.work.extent, self.work.own) = (extent, own);
         H::call(self, Part::TakeExtent);
         self.work.claimable
     }
 
     #[inline(always)]
     pub(crate) fn make_claim_of_extent(&mut self) -> bool {
-        let extent = *self.work.map.at(self.work.extent);
-        if extent.count == 1 && extent.outside == self.work.subject.lineage.own[self.work.editor.claimant.kind.index()]
-        {
+        let extent = self.work.extent;
+        if extent.count == 1 && extent.outside == self.work.own {
             return false;
         }
         self.work.editor.claim.ids = extent.outside_ids();
         let identity = extent.count == 1 && self.translate(extent.inside, 1) == Some(extent.outside);
         self.work.editor.claim.identity = identity.into();
         true
+    }
+
+    /// Sets `wanted` and `span` from the subject's map.
+    #[inline(always)]
+    pub(crate) fn measure_map(&mut self) {
+        (self.work.wanted, self.work.span) = (0, Ids::NONE);
+        H::repeat(self.work.map.len, self, |guard, index| {
+            if guard.take_extent(index) {
+                let work = &mut *guard.work;
+                (work.wanted, work.span) = (work.wanted + 1, work.span.hull(work.editor.claim.ids));
+            }
+            Continue(())
+        });
     }
 }

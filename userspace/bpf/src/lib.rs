@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+mod failure;
+
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -11,6 +13,8 @@ use aya::programs::links::FdLink;
 use aya::programs::{Program, ProgramError};
 use aya::{Btf, Ebpf};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+
+pub use failure::{Attempt, Failure};
 
 /// How many of the last lines of the verifier's log an error shows.
 const LOG_LINES: usize = 12;

@@ -6,16 +6,19 @@ use std::path::Path;
 use aya::maps::{Array, MapData};
 use serde::{Deserialize, Serialize};
 
-use crate::error::Attempt;
 use crate::{Policy, Result, pins};
+use isons_bpf::Attempt;
 
-/// With the slack that the tables need, this just fits 2^17 hash buckets.
+/// How many namespaces may hold claims by default. With the slack that the tables need, it just fits 2^17 buckets.
 pub const DEFAULT_CAPACITY: u32 = 125_000;
+/// The largest capacity.
 pub const MAX_CAPACITY: u32 = 2_000_000;
 
+/// What becomes of a write that breaks the policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Mode {
+    /// Refuses it, and records that.
     Enforce,
     /// Records what `Enforce` would refuse, and lets it through.
     Audit,
@@ -30,6 +33,7 @@ impl Display for Mode {
     }
 }
 
+/// The settings of a guard.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Config {
     pub mode: Mode,
@@ -55,6 +59,13 @@ pub(crate) struct Manifest {
     pub(crate) version: String,
     build: String,
     pub(crate) config: Config,
+    /// How many programs it has pinned.
+    #[serde(default = "programs_before_they_were_counted")]
+    pub(crate) programs: usize,
+}
+
+fn programs_before_they_were_counted() -> usize {
+    7
 }
 
 const PIN: &str = "MANIFEST";
@@ -62,7 +73,7 @@ type Page = [u8; 4096];
 
 impl Manifest {
     pub(crate) fn new(config: Config) -> Self {
-        Self { version: env!("CARGO_PKG_VERSION").into(), build: env!("GUARD_BUILD").into(), config }
+        Self { version: env!("CARGO_PKG_VERSION").into(), build: env!("GUARD_BUILD").into(), config, programs: 1 }
     }
 
     pub(crate) fn pin(&self, generation: &Path) -> Result<()> {
@@ -74,13 +85,13 @@ impl Manifest {
         for (index, page) in (0..).zip(pages) {
             map.set(index, page, 0).to(action)?;
         }
-        map.pin(generation.join(PIN)).to(action)
+        Ok(map.pin(generation.join(PIN)).to(action)?)
     }
 
     pub(crate) fn read(generation: &Path) -> Result<Self> {
         let action = "read the guard's settings";
         let map: Array<_, Page> = pins::open(generation, PIN)?;
         let pages = map.iter().collect::<Result<Vec<_>, _>>().to(action)?;
-        serde_json::from_slice(pages.as_flattened()).to(action)
+        Ok(serde_json::from_slice(pages.as_flattened()).to(action)?)
     }
 }

@@ -7,8 +7,8 @@ use aya::maps::{HashMap, MapInfo};
 use isons_ebpf_common::{self as raw, EventKey};
 use nix::time::{ClockId, clock_gettime};
 
-use crate::error::Attempt;
 use crate::{Event, Result, pins, status};
+use isons_bpf::Attempt;
 
 /// A reader's place in the events. A new one starts at the oldest that is kept.
 #[derive(Debug, Default)]

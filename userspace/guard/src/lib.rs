@@ -1,7 +1,7 @@
 //! Loads, pins and reads the eBPF guard, which refuses overlapping uid and gid maps.
 //!
-//! Each start builds a whole *generation* (programs, tables and policy) beside the running one, lets
-//! it adopt every namespace, and then puts it in force with one atomic update. Nothing in this crate
+//! Each start builds a whole *generation* (programs, tables and policy) beside the running one, proves
+//! it on the running kernel, lets it adopt every namespace, and then puts it in force with one atomic update. Nothing in this crate
 //! takes part in a verdict, so the guard never depends on a process.
 
 #![forbid(unsafe_code)]
@@ -17,11 +17,14 @@ mod metrics;
 mod offsets;
 mod pins;
 mod policy;
+mod prompt;
+mod scout;
 mod server;
 mod start;
 mod status;
 mod suggest;
 mod support;
+mod trial;
 
 pub use config::{Config, DEFAULT_CAPACITY, MAX_CAPACITY, Mode};
 pub use error::{Error, Result};
@@ -30,7 +33,7 @@ pub use journal::{Batch, Journal};
 pub use logger::log_events;
 pub use policy::{Policy, PolicyError};
 pub use server::{MetricsAddress, MetricsServer};
-pub use start::{Started, start, stop, upgrade};
+pub use start::{Started, prove, start, stop, upgrade};
 pub use status::{Running, Table, Writes, status};
 pub use suggest::{Suggestion, suggest};
 pub use support::{Unsupported, check_kernel};

@@ -17,7 +17,9 @@ pub(crate) fn read(types: &KernelTypes) -> Result<Offsets, BtfError> {
         ns_common: ns("ns")?,
         ns_ops: ns("ns.ops")?,
         ns_inode: ns("ns.inum")?,
-        ns_count: ns("ns.count")?,
+        // Not `__ns_ref_active`: a namespace that is inactive can come back.
+        ns_count: ns("ns.__ns_ref").or_else(|_| ns("ns.count"))?,
+        ns_space: ns("space").unwrap_or(0),
         map_len: at("uid_gid_map", "nr_extents")?,
         map_inline: at("uid_gid_map", "extent")?,
         map_forward: at("uid_gid_map", "forward")?,

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! CONTROL, EVENTS, ...   maps that every generation shares
-//! 7/                     generation 7: its maps, and a link for each program
+//! 7/                     generation 7: its maps, and the links of its programs, whose names start with `isons_`
 //! ```
 //!
 //! `CONTROL` names the generation in force. Any other refuses nothing, and is litter to be swept.
@@ -19,12 +19,11 @@ use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::loaded_programs;
 use isons_ebpf_common::control;
 
-use crate::error::Attempt;
-use crate::load::HOOKS;
 use crate::{Error, Result};
+use isons_bpf::Attempt;
 
 pub(crate) const ROOT: &str = "/sys/fs/bpf/isons-guard";
-pub(crate) const SHARED_MAPS: [&str; 5] = ["CONTROL", "WRITES", "TOTALS", "LANES", "EVENTS"];
+pub(crate) const SHARED_MAPS: [&str; 4] = ["CONTROL", "TOTALS", "LANES", "EVENTS"];
 
 pub(crate) fn root() -> &'static Path {
     ROOT.as_ref()
@@ -37,17 +36,15 @@ pub(crate) fn generation_dir(generation: u32) -> PathBuf {
 /// Opens a pinned map as the type `M`.
 pub(crate) fn open<M: TryFrom<Map, Error = MapError>>(dir: &Path, name: &str) -> Result<M> {
     let path = dir.join(name);
-    MapData::from_pin(&path)
-        .and_then(Map::from_map_data)
-        .and_then(M::try_from)
-        .to(format_args!("open {}", path.display()))
+    let map = MapData::from_pin(&path).and_then(Map::from_map_data).and_then(M::try_from);
+    Ok(map.to(format_args!("open {}", path.display()))?)
 }
 
 /// `None` for a key that is not in its map.
 pub(crate) fn found<V>(lookup: Result<V, MapError>) -> Result<Option<V>> {
     match lookup {
         Err(MapError::KeyNotFound) => Ok(None),
-        other => other.map(Some).to("read the guard's tables"),
+        other => Ok(other.map(Some).to("read the guard's tables")?),
     }
 }
 
@@ -58,7 +55,7 @@ pub(crate) fn exists() -> Result<bool> {
         Ok(_) => Err(Error::ForeignPins),
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
         Err(error) if error.kind() == ErrorKind::PermissionDenied => Err(Error::NotRoot),
-        Err(error) => Err(error).to(format_args!("look at {ROOT}")),
+        Err(error) => Err(error).to(format_args!("look at {ROOT}"))?,
     }
 }
 
@@ -95,8 +92,10 @@ pub(crate) fn read_active<T>(read: impl Fn(&Path) -> Result<T>) -> Result<Option
 
 /// The ids of the programs whose links are pinned in `generation`.
 pub(crate) fn program_ids(generation: &Path) -> Vec<u32> {
-    let id = |name| Some(FdLink::from(PinnedLink::from_pin(generation.join(name)).ok()?).info().ok()?.program_id());
-    HOOKS.iter().filter_map(|hook| id(hook.program)).collect()
+    let id = |link: PathBuf| Some(FdLink::from(PinnedLink::from_pin(link).ok()?).info().ok()?.program_id());
+    let entries = fs::read_dir(generation).into_iter().flatten().flatten();
+    let links = entries.filter(|entry| entry.file_name().as_encoded_bytes().starts_with(b"isons_"));
+    links.filter_map(|link| id(link.path())).collect()
 }
 
 /// The right to change the directory. The kernel takes it back from a process that dies.
@@ -110,7 +109,7 @@ impl Lock {
         let action = format_args!("lock {ROOT}");
         loop {
             match DirBuilder::new().mode(0o700).create(ROOT) {
-                Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error).to(action),
+                Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error).to(action)?,
                 _ if !exists()? => continue,
                 _ => {}
             }
@@ -130,7 +129,7 @@ impl Lock {
     pub(crate) fn activate(&self, generation: u32) -> Result<()> {
         let mut map = control()?.ok_or(Error::NotRunning)?;
         map.insert(control::FORMAT, control::CURRENT_FORMAT, 0).to("mark the guard's format")?;
-        map.insert(control::ACTIVE, generation, 0).to("put the guard in force")
+        Ok(map.insert(control::ACTIVE, generation, 0).to("put the guard in force")?)
     }
 
     /// Takes the guard out of force, whatever its format. False if it was not in force.
@@ -155,10 +154,16 @@ impl Lock {
         Ok(())
     }
 
+    /// Removes the shared maps that only the programs of an earlier release used.
+    pub(crate) fn drop_unused_maps(&self) {
+        // Usually it is not there.
+        let _ = fs::remove_file(root().join("WRITES"));
+    }
+
     /// Removes the directory and all in it.
     pub(crate) fn remove(self) -> Result<()> {
         self.sweep(None)?;
-        fs::remove_dir(ROOT).to(format_args!("remove {ROOT}"))
+        Ok(fs::remove_dir(ROOT).to(format_args!("remove {ROOT}"))?)
     }
 }
 

@@ -15,8 +15,8 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWrite
 use tokio::net::{TcpListener, UnixListener, UnixStream};
 use tokio::sync::{Mutex, Semaphore};
 
-use crate::error::Attempt;
 use crate::{Result, metrics, status};
+use isons_bpf::Attempt;
 
 const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST_BYTES: u64 = 16 * 1024;
@@ -69,7 +69,7 @@ impl MetricsServer {
             MetricsAddress::Tcp(address) => TcpListener::bind(address).await.map(Listener::Tcp),
             MetricsAddress::Unix(path) => bind_unix(path).await.map(Listener::Unix),
         };
-        listener.map(Self).to(format_args!("serve metrics on {address}"))
+        Ok(listener.map(Self).to(format_args!("serve metrics on {address}"))?)
     }
 
     /// Answers `GET /metrics`.

@@ -4,15 +4,17 @@ use isons_ebpf_common::Offsets;
 
 use crate::adopt::adopt;
 use crate::config::Manifest;
-use crate::load::{Generation, HOOKS};
+use crate::load::Generation;
 use crate::pins::{self, Lock};
-use crate::{Config, Error, Result, Unsupported, status, support};
+use crate::{Config, Error, Mode, Policy, Result, status, support};
 
+/// What a start came to.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Started {
     /// False if the same programs were already in force with the same settings.
     pub changed: bool,
+    /// What the administrator should know besides.
     pub warnings: Vec<String>,
 }
 
@@ -22,6 +24,15 @@ pub fn start(config: Config) -> Result<Started> {
     support::require_root()?;
     let offsets = support::examine()?;
     replace(Lock::take()?, config, &offsets)
+}
+
+/// Does all that [`start`] does to prove the guard on the running kernel, and then removes it again. It refuses
+/// nothing meanwhile, and leaves a running guard alone.
+pub fn prove() -> Result<()> {
+    let offsets = support::examine()?;
+    support::require_root()?;
+    let config = Config { mode: Mode::Audit, policy: Policy::strict(), capacity: 1024 };
+    Generation::attach(None, &config, &offsets).map(drop)
 }
 
 /// As [`start`], with the settings of the running guard. Its policy file is not read again.
@@ -45,14 +56,14 @@ fn replace(lock: Lock, config: Config, offsets: &Offsets) -> Result<Started> {
 
     let new = old.map_or(1, |old| old + 1);
     match prepare(new, old, &manifest, offsets).and_then(|warnings| lock.activate(new).map(|()| warnings)) {
-        Ok(warnings) => lock.sweep(Some(new)).map(|()| Started { changed: true, warnings }),
+        Ok(warnings) => {
+            lock.drop_unused_maps();
+            lock.sweep(Some(new)).map(|()| Started { changed: true, warnings })
+        }
         Err(error) => {
             // What this cannot remove is not in force, and the next start or stop removes it.
             let _ = if old.is_some() { lock.sweep(old) } else { lock.remove() };
-            Err(match error {
-                Error::SelfTest if support::active_lsms().is_none() => Unsupported::LsmInactive(String::new()).into(),
-                other => other,
-            })
+            Err(error)
         }
     }
 }
@@ -61,16 +72,14 @@ fn replace(lock: Lock, config: Config, offsets: &Offsets) -> Result<Started> {
 fn is_current(generation: u32, manifest: &Manifest) -> bool {
     let dir = pins::generation_dir(generation);
     Manifest::read(&dir).is_ok_and(|running| running == *manifest)
-        && pins::program_ids(&dir).len() == HOOKS.len()
+        && pins::program_ids(&dir).len() == manifest.programs
         && status::usage(&dir).is_ok_and(|usage| usage.unrecorded_full + usage.unrecorded_quota == 0)
-        && status::missed_hooks(&dir) == 0
 }
 
 /// Leaves generation `new` pinned and up to date, but not in force. Returns warnings.
 fn prepare(new: u32, old: Option<u32>, manifest: &Manifest, offsets: &Offsets) -> Result<Vec<String>> {
-    let mut generation = Generation::attach(new, &manifest.config, offsets)?;
-    let predecessor = old.map(pins::generation_dir).filter(|dir| dir.join("NAMESPACES").exists());
-    let adoption = adopt(&mut generation, predecessor.as_deref())?;
+    let mut generation = Generation::attach(Some(new), &manifest.config, offsets)?;
+    let adoption = adopt(&mut generation, old.map(pins::generation_dir).as_deref())?;
     if adoption.usage.unrecorded_full != 0 {
         return Err(Error::TooManyNamespaces(manifest.config.capacity));
     }
@@ -79,7 +88,6 @@ fn prepare(new: u32, old: Option<u32>, manifest: &Manifest, offsets: &Offsets) -
 
     let (hidden, over_quota) = (adoption.hidden, adoption.usage.unrecorded_quota);
     let warnings = [
-        adoption.untested.map(|error| format!("the guard is untested on this kernel: {error}")),
         (hidden != 0).then(|| format!("could not look into {hidden} processes or mounts; a namespace may be missing")),
         (over_quota != 0).then(|| {
             format!("{over_quota} maps hold no claim, because their users are over quota; a larger --capacity helps")

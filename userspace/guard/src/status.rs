@@ -6,14 +6,15 @@ use std::path::Path;
 
 use aya::maps::Array;
 use aya::programs::{ProgramInfo, loaded_programs};
-use isons_ebpf_common::{Totals, Usage};
+use isons_ebpf_common::{Note, Totals, Usage};
 use serde::Serialize;
 
 use crate::config::Manifest;
-use crate::error::Attempt;
-use crate::load::HOOKS;
-use crate::{Mode, Result, adopt, pins, support};
+use crate::prompt::Desk;
+use crate::{Mode, Result, pins, support};
+use isons_bpf::Attempt;
 
+/// The guard that is in force.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Running {
@@ -31,13 +32,14 @@ pub struct Running {
     pub user_quota: u32,
     /// Maps that were let through with no room to record them.
     pub unrecorded: u64,
-    /// How often the kernel skipped a program because it was already running on that CPU.
+    /// How often the kernel skipped a program. It skips none of this version's, only those of an earlier one.
     pub missed_hooks: u64,
     pub writes: Writes,
     pub events: u64,
     pub lost_events: u64,
 }
 
+/// How full a table is.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Table {
     pub used: u64,
@@ -59,18 +61,19 @@ pub struct Writes {
 /// `None` if the guard is not running.
 pub fn status() -> Result<Option<Running>> {
     pins::read_active(|dir| {
-        if usage(dir)?.unsettled != 0 {
+        if usage(dir)?.namespaces != 0 {
             // If this process may not make a namespace, the counts include some that have died.
-            let _ = adopt::settle(|| usage(dir));
+            let _ =
+                Desk { usage: pins::open(dir, "USAGE")?, notes: pins::open(dir, "NOTES").ok() }.request(&[Note::SWEEP]);
         }
-        let Manifest { version, config, .. } = Manifest::read(dir)?;
+        let Manifest { version, config, programs, .. } = Manifest::read(dir)?;
         let (usage, totals) = (usage(dir)?, totals()?);
         let Totals { allowed, shared, audited, refused, events, lost } = totals;
         Ok(Running {
             mode: config.mode,
             policy: config.policy.name().to_owned(),
             version,
-            attached: pins::program_ids(dir).len() == HOOKS.len() && !support::tracing_is_off(),
+            attached: pins::program_ids(dir).len() == programs && !support::tracing_is_off(),
             namespaces: Table { used: usage.namespaces, capacity: config.capacity },
             index: Table { used: usage.entries, capacity: config.index_entries() },
             claims: usage.claims,
@@ -85,14 +88,14 @@ pub fn status() -> Result<Option<Running>> {
 }
 
 pub(crate) fn usage(generation: &Path) -> Result<Usage> {
-    pins::open::<Array<_, _>>(generation, "USAGE")?.get(&0, 0).to("read the guard's tables")
+    Ok(pins::open::<Array<_, _>>(generation, "USAGE")?.get(&0, 0).to("read the guard's tables")?)
 }
 
 pub(crate) fn totals() -> Result<Totals> {
-    pins::open::<Array<_, _>>(pins::root(), "TOTALS")?.get(&0, 0).to("read the guard's counters")
+    Ok(pins::open::<Array<_, _>>(pins::root(), "TOTALS")?.get(&0, 0).to("read the guard's counters")?)
 }
 
-pub(crate) fn missed_hooks(generation: &Path) -> u64 {
+fn missed_hooks(generation: &Path) -> u64 {
     // aya does not pass this counter on.
     let misses = |program: ProgramInfo| -> Option<u64> {
         let fd = program.fd().ok()?;

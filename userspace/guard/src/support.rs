@@ -4,27 +4,43 @@ use std::fs;
 
 use isons_ebpf_common::Offsets;
 use isons_sys::btf::{BtfError, KernelTypes};
-use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+use isons_sys::lsm::Modules;
 
-use crate::load::{HOOKS, LOCATE};
 use crate::{Error, Result, offsets};
+
+const SCOUTS_HOOK: &str = "bpf_lsm_file_ioctl";
 
 /// What the kernel lacks.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Unsupported {
+    /// Its types cannot be read, or lack a field.
     #[error(transparent)]
     Btf(BtfError),
+    /// It has no BPF security module.
     #[error("this kernel was built without the BPF security module (BPF LSM)")]
     NoLsm,
+    /// It runs only these security modules. Empty if the list cannot be read.
     #[error("the BPF security module (BPF LSM) is not active; the active ones are `{0}`")]
     LsmInactive(String),
+    /// It lacks this hook.
     #[error("this kernel has no function `{0}` for the guard to attach to")]
     NoAttachPoint(String),
+    /// There is nowhere to pin the guard.
     #[error("no BPF file system is mounted at /sys/fs/bpf")]
     NoBpffs,
+    /// `kernel.ftrace_enabled` is 0.
     #[error("function tracing is switched off, so the guard's hooks do not run")]
     TracingOff,
+    /// Early releases of Linux 6.1 skip even an LSM program while another task on that CPU is preempted in it.
+    #[error("this kernel may skip the guard's program when it is busy")]
+    SkipsPrograms,
+    /// The guard proves itself with two namespaces of its own.
+    #[error("the guard cannot try itself out: {0}")]
+    NoNamespace(#[source] isons_sys::Error),
+    /// The guard failed its trial in this way.
+    #[error("the guard cannot judge how this kernel writes id maps: {0}")]
+    Unproven(&'static str),
 }
 
 impl Unsupported {
@@ -38,14 +54,19 @@ impl Unsupported {
             Self::NoLsm => "use a kernel built with CONFIG_BPF_LSM=y".into(),
             Self::LsmInactive(active) if active.is_empty() => "add `bpf` to the boot option `lsm=`, and reboot".into(),
             Self::LsmInactive(active) => format!("boot with the option `lsm={active},bpf`"),
-            Self::NoAttachPoint(_) => "use Linux 6.1 or later, built with CONFIG_USER_NS=y and without LTO".into(),
+            Self::NoAttachPoint(_) => "use Linux 6.1 or later, built with CONFIG_BPF_LSM=y".into(),
             Self::TracingOff => "run `sysctl kernel.ftrace_enabled=1`".into(),
+            Self::SkipsPrograms => "update the kernel, within 6.1 or beyond".into(),
+            Self::NoNamespace(_) => {
+                "let root make user namespaces, as with `sysctl user.max_user_namespaces=65536`".into()
+            }
+            Self::Unproven(_) => "use a newer isons, or a kernel from 6.1 to 7.3".into(),
             Self::NoBpffs => "run `mount -t bpf bpf /sys/fs/bpf`".into(),
         }
     }
 }
 
-/// Looks for what the guard needs. Loads nothing, and needs no privilege.
+/// Looks for what the guard needs. Loads nothing, and needs no privilege; [`crate::prove`] goes on from here.
 pub fn check_kernel() -> Result<(), Unsupported> {
     examine().map(drop)
 }
@@ -55,15 +76,18 @@ pub(crate) fn examine() -> Result<Offsets, Unsupported> {
     if !types.has_function("bpf_lsm_capable") {
         return Err(Unsupported::NoLsm);
     }
-    // Without securityfs there is no telling, until the guard's test write goes unseen.
-    if let Some(active) = active_lsms().filter(|active| !active.split(',').any(|lsm| lsm == "bpf")) {
-        return Err(Unsupported::LsmInactive(active));
+    // With no list to read there is no telling, until the guard's test write goes unseen.
+    if let Some(active) = Modules::active().filter(|active| !active.has_bpf()) {
+        return Err(Unsupported::LsmInactive(active.to_string()));
     }
-    let mut functions = HOOKS.iter().chain([&LOCATE]).map(|hook| hook.kernel_function());
-    if let Some(missing) = functions.find(|function| !types.has_function(function)) {
-        return Err(Unsupported::NoAttachPoint(missing));
+    if !types.has_function(SCOUTS_HOOK) {
+        return Err(Unsupported::NoAttachPoint(SCOUTS_HOOK.into()));
     }
-    if !statfs("/sys/fs/bpf").is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC) {
+    // The change that exempted LSM programs split this function in two.
+    if types.has_function("__bpf_prog_enter") && !types.has_function("__bpf_prog_enter_recur") {
+        return Err(Unsupported::SkipsPrograms);
+    }
+    if !isons_bpf::has_file_system() {
         return Err(Unsupported::NoBpffs);
     }
     if tracing_is_off() {
@@ -75,16 +99,6 @@ pub(crate) fn examine() -> Result<Offsets, Unsupported> {
 /// Programs then attach without complaint, and are never called.
 pub(crate) fn tracing_is_off() -> bool {
     fs::read_to_string("/proc/sys/kernel/ftrace_enabled").is_ok_and(|value| value.trim() == "0")
-}
-
-/// The active security modules, from securityfs or else from the last `lsm=` boot option.
-pub(crate) fn active_lsms() -> Option<String> {
-    if let Ok(active) = fs::read_to_string("/sys/kernel/security/lsm") {
-        return Some(active.trim().to_owned());
-    }
-    let options = fs::read_to_string("/proc/cmdline").ok()?;
-    let kernel_options = options.split_whitespace().take_while(|&option| option != "--");
-    kernel_options.filter_map(|option| option.strip_prefix("lsm=")).last().map(str::to_owned)
 }
 
 /// Fails unless this process has CAP_SYS_ADMIN in the initial user namespace.

@@ -113,6 +113,11 @@ impl KernelTypes {
         self.named(kind::FUNC, name).next().is_some()
     }
 
+    /// The id by which an eBPF program names this function as its target.
+    pub fn function_id(&self, name: &str) -> Option<u32> {
+        self.types.iter().position(|t| t.kind == kind::FUNC && self.is(t.name, name)).map(|index| index as u32 + 1)
+    }
+
     fn named(&self, kind: u32, name: &str) -> impl Iterator<Item = Type> {
         self.types.iter().copied().filter(move |t| t.kind == kind && self.is(t.name, name))
     }

@@ -14,7 +14,7 @@ const REFUSED: &str = "Operation not permitted";
 pub(crate) fn run() -> Result<()> {
     let programs = Programs::build(Profile::Dev, &[])?;
     // Debian's kernel needs no build, so a newcomer sees something early.
-    play("An unmodified Debian kernel", &Guest::new(&programs, Kernel::debian(6, 12)), "root", &unmodified())?;
+    play("Debian's newest kernel, unmodified", &Guest::new(&programs, Kernel::DEBIAN_LATEST), "root", &unmodified())?;
     play("The patched kernel", &Guest::new(&programs, Kernel::Patched), "alice", &patched())?;
     play("The patched kernel, with the broker", &Guest::new(&programs, Kernel::Patched), "root", &brokered())?;
     println!("\nEvery step turned out as described.");

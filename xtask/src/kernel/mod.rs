@@ -45,7 +45,6 @@ pub(crate) struct Image {
 
 impl Kernel {
     /// Debian's newest cloud kernel.
-    #[allow(dead_code, reason = "for the demo")]
     pub(crate) const DEBIAN_LATEST: Self = Self::Debian(Debian { version: Version::Latest, realtime: false });
 
     /// Debian's cloud kernel of a series.

@@ -1,10 +1,10 @@
-//! Random histories of writes, late failures, deaths and restarts, with each verdict checked against
+//! Random histories of writes, late failures, unseen deaths, lack of memory and restarts, with each verdict checked against
 //! a comparison with every sibling.
 
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use isons_ebpf_common::{CgroupPath, Extent, Ids, Kind, Namespace, Rule, Settings, Usage};
+use isons_ebpf_common::{CgroupPath, Extent, Ids, Kind, Namespace, Note, Rule, Settings, Usage};
 
 use crate::machine::{Guarded, INITIAL, Machine, Maps, Userns};
 
@@ -14,6 +14,9 @@ const SHARING_OWNER: u32 = 1100;
 const SHARED_UIDS: Ids = Ids { first: 1000, last: 1250 };
 
 pub(crate) const STRICT: Settings = Settings {
+    seed: 0,
+    bucket_mask: 0,
+    max_entries: u32::MAX,
     generation: 1,
     enforce: 1,
     compatible: 0,
@@ -30,6 +33,8 @@ struct History {
     /// How often the model allowed an overlap, and forbade one.
     shared: u64,
     forbidden: u64,
+    /// How many of the latter came while a map waited for memory.
+    while_waiting: u64,
 }
 
 impl History {
@@ -39,13 +44,17 @@ impl History {
         machine.owner_rules.entry(SHARING_OWNER.into()).or_default().insert(0);
         machine.cgroup_rules.insert(0);
         let guard = Guarded::new(machine, settings);
-        let mut history = Self { rng: Rng::with_seed(seed), guard, settings, shared: 0, forbidden: 0 };
+        let mut history =
+            Self { rng: Rng::with_seed(seed), guard, settings, shared: 0, forbidden: 0, while_waiting: 0 };
+        history.restart();
         for _ in 0..1500 {
             match history.rng.u8(..100) {
                 0 => history.restart(),
                 1..4 => history.check_counts(),
                 4..20 => history.create(),
                 20..50 => history.end(),
+                50 => history.guard.machine.starved ^= true,
+                51..54 => history.map_own_id(),
                 _ => history.write(),
             }
         }
@@ -87,19 +96,33 @@ impl History {
         for (&ns, found) in machine.namespaces.iter().filter(|(ns, _)| **ns != INITIAL) {
             let cgroup = CgroupPath::new(found.cgroup.as_bytes());
             let record = Namespace::to_adopt(ns, found.lineage.inode, 0, found.lineage.owner == 0, cgroup);
-            machine.maps.records.insert(ns, record);
-            machine.maps.notes.push_back(ns);
+            machine.maps.notes.push_back(Note { address: ns, record });
         }
-        self.guard = Guarded { totals: self.guard.totals, ..Guarded::new(std::mem::take(machine), self.settings) };
+        self.guard = Guarded {
+            totals: self.guard.totals,
+            ..Guarded::new(std::mem::replace(machine, Machine::new()), self.settings)
+        };
+        self.guard.settle();
+        // The loader's trial does this.
+        let blank = self.guard.machine.create(INITIAL, 0, "/");
+        assert!(self.guard.judge(blank, Kind::GID, &[Extent { inside: 0, outside: 0, count: 1 }]));
+        self.guard.machine.free(blank);
+    }
+
+    fn map_own_id(&mut self) {
+        let kind = self.rng.choice([Kind::UID, Kind::GID]).unwrap();
+        let unmapped = |found: &Userns| !found.dying && found.lineage.level == 1 && found.maps[kind.index()].is_empty();
+        if let Some(ns) = self.pick(|_, _, found| unmapped(found)) {
+            self.guard.map_own_id(ns, kind);
+        }
     }
 
     fn write(&mut self) {
         let kind = self.rng.choice([Kind::UID, Kind::GID]).unwrap();
         let Some(ns) = self.pick(|_, _, found| !found.dying && found.maps[kind.index()].is_empty()) else { return };
         let written = self.extents(ns, kind);
-        let text = written.iter().map(|extent| format!("{} {} {}\n", extent.inside, extent.outside, extent.count));
         let before = self.guard.totals.events;
-        let admitted = self.guard.judge(ns, kind, &text.collect::<String>());
+        let admitted = self.guard.judge(ns, kind, &written);
 
         let parent = self.namespaces()[&ns].lineage.parent;
         let down = |extent: &Extent| {
@@ -112,6 +135,8 @@ impl History {
         assert_eq!(admitted, !forbidden || self.settings.enforce == 0, "{map:?}");
         assert_eq!(self.guard.totals.events != before, forbidden, "{map:?}");
         self.forbidden += u64::from(forbidden);
+        let waits = self.guard.machine.maps.records.values().any(|record| record.waiting != [0; 2]);
+        self.while_waiting += u64::from(forbidden && waits);
         self.shared += u64::from(!forbidden && !overlaps.is_empty());
 
         let fails_late = self.rng.u8(..8) == 0;
@@ -176,12 +201,16 @@ impl History {
         while let Some(ns) = self.pick(|_, _, found| found.dying) {
             self.guard.machine.free(ns);
         }
+        self.guard.machine.starved = false;
         self.guard.settle();
         let count = |found: &Userns| found.maps.iter().map(|map| claims(found, map).count() as u64).sum();
         let counts: Vec<u64> = self.namespaces().values().skip(1).map(count).filter(|&count| count != 0).collect();
         let Usage { namespaces, claims, entries, .. } = self.guard.usage;
         assert_eq!((namespaces, claims), (counts.len() as u64, counts.iter().sum()));
-        assert_eq!(entries, self.guard.machine.maps.index.len() as u64);
+        assert_eq!(
+            (entries, self.guard.machine.maps.records.len()),
+            (self.guard.machine.maps.heap.used.into(), counts.len())
+        );
     }
 
     fn end_all(&mut self) {
@@ -189,9 +218,8 @@ impl History {
             self.guard.machine.free(ns);
         }
         self.check_counts();
-        let Maps { records, index, accounts, .. } = &self.guard.machine.maps;
-        // The write that settled the rest may leave a record.
-        assert!(records.len() <= 1 && index.is_empty() && accounts.is_empty());
+        let Maps { heap, pages, buckets, .. } = &self.guard.machine.maps;
+        assert!(heap.used == 0 && pages.len() <= 4 && buckets.values().all(|&first| first == 0));
     }
 }
 
@@ -207,7 +235,7 @@ fn common(a: &Extent, b: &Extent) -> Option<(u32, u32)> {
 
 /// How many writes the policy let overlap.
 fn check(settings: Settings) -> u64 {
-    let (mut shared, mut forbidden) = (0, 0);
+    let (mut shared, mut forbidden, mut while_waiting) = (0, 0, 0);
     for seed in 0..12 {
         let mut history = History::play(seed, settings);
         history.end_all();
@@ -215,8 +243,12 @@ fn check(settings: Settings) -> u64 {
         let expected = if settings.enforce == 0 { (history.forbidden, 0) } else { (0, history.forbidden) };
         assert_eq!(((totals.audited, totals.refused), totals.shared), (expected, history.shared), "seed {seed}");
         (shared, forbidden) = (shared + history.shared, forbidden + history.forbidden);
+        while_waiting += history.while_waiting;
     }
-    assert!(forbidden > 500, "only {forbidden} overlaps were tried");
+    assert!(
+        forbidden > 500 && while_waiting > 20,
+        "only {forbidden} overlaps were tried, {while_waiting} without memory"
+    );
     shared
 }
 

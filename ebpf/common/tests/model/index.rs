@@ -1,6 +1,8 @@
 //! The index, against a list.
 
+use isons_ebpf_common::index::ENTRIES_PER_CLAIM;
 use isons_ebpf_common::index::{Claimant, Editor, Search, Step, anchor};
+use isons_ebpf_common::table::{Memory, SLOTS_PER_PAGE};
 use isons_ebpf_common::{Ids, Kind};
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -61,9 +63,12 @@ fn holders(mut tables: &mut Machine, asker: &Claimant, ids: Ids) -> Vec<u64> {
     found
 }
 
-fn insert(editor: &mut Editor, mut tables: &mut Machine, claimant: Claimant, ids: Ids) -> bool {
+fn insert(editor: &mut Editor, mut tables: &mut Machine, claimant: Claimant, ids: Ids) {
+    let (used, pages) = (tables.maps.heap.used, tables.maps.pages.len() as u32);
+    assert!(used + ENTRIES_PER_CLAIM <= pages * SLOTS_PER_PAGE || tables.add_page(pages));
     (editor.claimant, editor.claim.ids) = (claimant, ids);
-    editor.insert(&mut tables)
+    editor.insert(&mut tables);
+    assert!(tables.maps.heap.used <= used + ENTRIES_PER_CLAIM);
 }
 
 fn remove(editor: &mut Editor, mut tables: &mut Machine, (ns, ids): (u64, Ids)) {
@@ -76,12 +81,8 @@ proptest! {
     #![proptest_config(crate::seeded(200))]
 
     #[test]
-    fn a_search_finds_each_overlapping_claim_once_even_when_the_table_fills(
-        steps in vec((change(), ids()), 1..80),
-        capacity in proptest::option::of(1..80_usize),
-    ) {
-        let (mut machine, mut editor) = (Machine::default(), Editor::NEW);
-        machine.maps.index_capacity = capacity;
+    fn a_search_finds_each_overlapping_claim_once(steps in vec((change(), ids()), 1..80)) {
+        let (mut machine, mut editor) = (Machine { bucket_mask: 63, ..Machine::new() }, Editor::NEW);
         let mut claims: Vec<(u64, Ids)> = Vec::new();
         for (ns, (change, wanted)) in (10..).zip(steps) {
             let new = match change {
@@ -93,13 +94,10 @@ proptest! {
                     None
                 }
             };
-            let before = editor.entries;
-            match new {
-                Some(ids) if insert(&mut editor, &mut machine, claimant(ns), ids) => claims.push((ns, ids)),
-                Some(_) => prop_assert!(capacity.is_some() && editor.entries == before),
-                None => {}
+            if let Some(ids) = new {
+                insert(&mut editor, &mut machine, claimant(ns), ids);
+                claims.push((ns, ids));
             }
-            prop_assert_eq!(editor.entries, machine.maps.index.len() as u64);
 
             let asker = claimant(ns);
             let edges = claims.last().into_iter().flat_map(|(_, ids)| [ids.first, ids.last]);
@@ -112,17 +110,17 @@ proptest! {
             }
         }
         claims.into_iter().for_each(|claim| remove(&mut editor, &mut machine, claim));
-        prop_assert!(machine.maps.index.is_empty());
+        prop_assert_eq!(machine.maps.heap.used, 0);
     }
 }
 
 #[test]
 fn a_search_among_100_000_claims_takes_few_lookups() {
-    let (mut machine, mut editor) = (Machine::default(), Editor::NEW);
+    let (mut machine, mut editor) = (Machine { bucket_mask: u32::MAX, ..Machine::new() }, Editor::NEW);
     let block = |number: u32| Ids { first: 100_000 + number * 20_000, last: 119_999 + number * 20_000 };
     let claimant = |number: u32| Claimant { ns: u64::from(number) + 10, parent: 1, kind: Kind::UID };
     for number in (0..200_000).step_by(2) {
-        assert!(insert(&mut editor, &mut machine, claimant(number), block(number)));
+        insert(&mut editor, &mut machine, claimant(number), block(number));
     }
     for number in (1..200_000).step_by(202) {
         machine.maps.lookups = 0;

@@ -8,7 +8,7 @@ use crate::machine::{Guarded, INITIAL, Machine};
 /// A new namespace that asks for ten uids. `None` if it is refused.
 fn take(guard: &mut Guarded, owner: u32, outside: u32) -> Option<u64> {
     let ns = guard.machine.create(INITIAL, owner, "/");
-    if !guard.judge(ns, Kind::UID, &format!("0 {outside} 10")) {
+    if !guard.judge(ns, Kind::UID, &[Extent { inside: 0, outside, count: 10 }]) {
         guard.machine.free(ns);
         return None;
     }
@@ -30,11 +30,33 @@ fn a_full_table_refuses_until_a_namespace_ends() {
 }
 
 #[test]
+fn the_dead_never_fill_a_table_or_a_quota() {
+    for settings in [Settings { max_namespaces: 100, ..STRICT }, Settings { max_user_claims: 100, ..STRICT }] {
+        for dead in [0, 17, 99] {
+            let mut guard = Guarded::new(Machine::new(), settings);
+            let taken = Vec::from_iter((1..=100).map(|number| take(&mut guard, 1000, 2000 * number).unwrap()));
+            // Its address is not reused yet, so only a visit can find it.
+            guard.machine.namespaces.get_mut(&taken[dead]).unwrap().dying = true;
+            assert_eq!([100, 200].map(|start| take(&mut guard, 1000, start).is_some()), [true, false]);
+        }
+    }
+}
+
+#[test]
+fn a_map_is_admitted_and_protected_though_the_kernel_has_no_memory() {
+    let mut guard = Guarded::new(Machine { starved: true, ..Machine::new() }, STRICT);
+    assert_eq!([100, 109, 110].map(|start| take(&mut guard, 0, start).is_some()), [true, false, true]);
+    assert_eq!((guard.usage.namespaces, guard.usage.claims), (2, 0));
+    guard.machine.starved = false;
+    assert_eq!((take(&mut guard, 0, 119), guard.usage.claims), (None, 2));
+}
+
+#[test]
 fn a_map_that_half_fits_claims_nothing() {
-    let mut guard = Guarded::new(Machine::new(), STRICT);
-    guard.machine.maps.index_capacity = Some(10);
+    let mut guard = Guarded::new(Machine::new(), Settings { max_entries: 10, ..STRICT });
     let ns = guard.machine.create(INITIAL, 0, "/");
-    assert!(!guard.judge(ns, Kind::UID, "0 100 10\n10 4000000000 10"));
+    let map = [(0, 100), (10, 4_000_000_000)].map(|(inside, outside)| Extent { inside, outside, count: 10 });
+    assert!(!guard.judge(ns, Kind::UID, &map));
     assert_eq!(event(&guard, 0, 0).reason, Reason::FULL);
     assert!(take(&mut guard, 0, 100).is_some());
     assert_eq!(guard.usage.claims, 1);

@@ -3,11 +3,15 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::ControlFlow;
 
-use isons_ebpf_common::index::{Entry, Key};
+use isons_ebpf_common::table::{Heap, Memory, Operation, Page, SlotNumber};
 use isons_ebpf_common::*;
 
 /// The address of the initial namespace.
 pub(crate) const INITIAL: u64 = 1;
+/// Of Linux 6.1, and of 6.12 and later.
+pub(crate) const LAYOUTS: [MapLayout; 2] =
+    [MapLayout { len: 0, inline: 2, forward: 2 }, MapLayout { len: 15, inline: 0, forward: 0 }];
+const STACK_BASE: u64 = 0xffff_c900_0000_4000;
 
 #[derive(Clone, Default)]
 pub(crate) struct Userns {
@@ -23,14 +27,14 @@ pub(crate) struct Userns {
 #[derive(Default)]
 pub(crate) struct Maps {
     pub(crate) records: HashMap<u64, Namespace>,
-    pub(crate) index: HashMap<Key, Entry>,
-    pub(crate) index_capacity: Option<usize>,
-    pub(crate) accounts: HashMap<u64, u32>,
-    pub(crate) notes: VecDeque<u64>,
+    pub(crate) roll: HashMap<u32, u64>,
+    pub(crate) heap: Heap,
+    pub(crate) buckets: HashMap<u32, SlotNumber>,
+    pub(crate) pages: HashMap<u32, Page>,
+    pub(crate) notes: VecDeque<Note>,
     pub(crate) lookups: u64,
 }
 
-#[derive(Default)]
 pub(crate) struct Machine {
     pub(crate) namespaces: BTreeMap<u64, Userns>,
     pub(crate) maps: Maps,
@@ -39,30 +43,49 @@ pub(crate) struct Machine {
     pub(crate) cgroup_rules: RuleSet,
     pub(crate) lanes: HashMap<u32, u64>,
     pub(crate) events: HashMap<EventKey, Event>,
-    text: Vec<u8>,
-    inodes: u32,
+    /// Whether the kernel has no page to give.
+    pub(crate) starved: bool,
+    /// How many buckets the table has, less one. Few make long chains.
+    pub(crate) bucket_mask: u32,
+    pub(crate) layout: MapLayout,
+    /// Where on the stack the kernel parses a map, in words.
+    pub(crate) map_place: usize,
+    pub(crate) written: Vec<Extent>,
 }
 
 impl Machine {
     pub(crate) fn new() -> Self {
         let all = vec![Extent { inside: 0, outside: 0, count: u32::MAX }];
         let initial = Userns { maps: [all.clone(), all], ..Userns::default() };
-        Self { namespaces: [(INITIAL, initial)].into(), ..Self::default() }
+        Self {
+            namespaces: [(INITIAL, initial)].into(),
+            maps: Maps::default(),
+            rules: Vec::new(),
+            owner_rules: HashMap::new(),
+            cgroup_rules: RuleSet::EMPTY,
+            lanes: HashMap::new(),
+            events: HashMap::new(),
+            starved: false,
+            bucket_mask: 0x1ff,
+            layout: LAYOUTS[1],
+            map_place: 56,
+            written: Vec::new(),
+        }
     }
 
-    /// Takes the lowest free address, so that addresses are reused as in a slab.
+    /// Takes the lowest free address, and an inode that follows from it, so that both are reused at once.
     pub(crate) fn create(&mut self, parent: u64, owner: u32, cgroup: &'static str) -> u64 {
         let address = (INITIAL..).find(|address| !self.namespaces.contains_key(address)).unwrap();
         let above = self.namespaces[&parent].lineage;
-        self.inodes += 1;
+        let inode = 1000 + address as u32;
         let (top_owner, top_inode) =
-            if parent == INITIAL { (owner, self.inodes) } else { (above.top_owner, above.top_inode) };
+            if parent == INITIAL { (owner, inode) } else { (above.top_owner, above.top_inode) };
         let lineage = Lineage {
             parent,
             owner: owner.into(),
             parent_owner: above.owner,
             own: [owner; 2],
-            inode: self.inodes,
+            inode,
             level: above.level + 1,
             top_owner,
             top_inode,
@@ -73,10 +96,23 @@ impl Machine {
 
     pub(crate) fn free(&mut self, ns: u64) {
         self.namespaces.remove(&ns);
-        if let Some(record) = self.maps.records.get_mut(&ns) {
-            record.died = ns;
-            self.maps.notes.push_back(ns);
+    }
+
+    /// The stack with `extents` parsed so far. Below the map is the parser's own copy of the last extent, and beside
+    /// that are a pointer and, further off, what an earlier write left.
+    fn stack(&self, extents: &[Extent]) -> [u32; STACK_WORDS] {
+        let mut words = [0xffff_8880; 2048];
+        words[20..36].copy_from_slice(&[0, 100, 10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1]);
+        let (at, MapLayout { len, inline, forward }) = (self.map_place, self.layout);
+        words[at - 4..at + 18].fill(0);
+        let flat = Vec::from_iter(extents.iter().flat_map(|extent| [extent.inside, extent.outside, extent.count]));
+        words[at - 3..at].copy_from_slice(flat.last_chunk().unwrap_or(&[0; 3]));
+        words[at + inline as usize..][..flat.len().min(15)].copy_from_slice(&flat[..flat.len().min(15)]);
+        if extents.len() > 5 {
+            words[at + forward as usize..][..4].copy_from_slice(&[0xffff_8880, 0xffff_8880, 0, 0]);
         }
+        words[at + len as usize] = extents.len() as u32;
+        *words.first_chunk().unwrap()
     }
 }
 
@@ -93,19 +129,40 @@ impl Guarded {
         Self { machine, work: Work::new(settings).into(), usage: Usage::default(), totals: Totals::default() }
     }
 
-    /// Asks for a verdict. The map is not installed.
-    pub(crate) fn judge(&mut self, ns: u64, kind: Kind, text: &str) -> bool {
-        self.machine.text = text.into();
-        self.work.write = Write { file: ns, text: 1, len: text.len() as u32, kind, ..Write::default() };
-        self.work.target = ns;
+    fn begin(&mut self, target: u64) -> Guard<'_, &mut Machine> {
+        self.work.write = Write { target, ..Write::default() };
+        let stack = &mut self.work.stack;
+        (stack.before, stack.base, stack.len) = (self.machine.stack(&[]), STACK_BASE, STACK_WORDS as u32);
         let Self { machine, work, usage, totals } = self;
-        Guard { host: machine, work, usage, totals }.admit(true)
+        let mut guard = Guard { host: machine, work, usage, totals };
+        guard.begin();
+        guard
     }
 
-    /// As the loader does, with a write that claims nothing.
+    /// Asks both of the kernel's questions. The map is not installed.
+    pub(crate) fn ask(&mut self, ns: u64, kind: Kind, extents: &[Extent]) -> Verdict {
+        self.machine.written = extents.into();
+        let mut guard = self.begin(ns);
+        (guard.work.stack.after, guard.work.write.kind) = (guard.host.stack(extents), kind);
+        guard.judge(true)
+    }
+
+    pub(crate) fn judge(&mut self, ns: u64, kind: Kind, extents: &[Extent]) -> bool {
+        self.ask(ns, kind, extents) == Verdict::Admitted
+    }
+
+    /// Installs a map of the owner's own id, for which the kernel asks only its first question.
+    pub(crate) fn map_own_id(&mut self, ns: u64, kind: Kind) {
+        self.begin(ns);
+        let found = self.machine.namespaces.get_mut(&ns).unwrap();
+        found.maps[kind.index()] = vec![Extent { inside: 0, outside: found.lineage.own[0], count: 1 }];
+    }
+
+    /// As the loader does, with a malformed write.
     pub(crate) fn settle(&mut self) {
+        self.machine.maps.notes.push_back(Note::SWEEP);
         let blank = self.machine.create(INITIAL, 0, "/");
-        assert!(self.judge(blank, Kind::GID, "0 0 1"));
+        assert_eq!(self.begin(blank).usage.unsettled, 0);
         self.machine.free(blank);
     }
 }
@@ -117,6 +174,10 @@ impl Host for &mut Machine {
 }
 
 impl Kernel for &mut Machine {
+    fn map_layout(&self) -> MapLayout {
+        self.layout
+    }
+
     fn is_alive(&self, ns: u64, inode: u32) -> bool {
         self.namespaces.get(&ns).is_some_and(|found| !found.dying && found.lineage.inode == inode)
     }
@@ -127,22 +188,24 @@ impl Kernel for &mut Machine {
     }
 
     fn read_map(&self, ns: u64, kind: Kind, map: &mut Map) {
-        let extents = &self.namespaces[&ns].maps[kind.index()];
-        map.len = extents.len() as u32;
-        map.extents[..extents.len()].copy_from_slice(extents);
+        fill(map, self.namespaces.get(&ns).map_or(&[], |found| &found.maps[kind.index()]));
     }
 
     fn read_lineage(&self, ns: u64, lineage: &mut Lineage) {
         *lineage = self.namespaces[&ns].lineage;
     }
 
-    fn read_text(&self, _: &Write, text: &mut [u8; 4096]) -> bool {
-        text[..self.text.len()].copy_from_slice(&self.text);
+    fn read_new_map(&self, address: u64, map: &mut Map) {
+        assert_eq!(address, STACK_BASE + 4 * self.map_place as u64, "{:?} was misread", self.written);
+        fill(map, &self.written);
+    }
+
+    fn is_file_of(&self, _: u64, _: &Write) -> bool {
         true
     }
 
     fn read_origin(&self, write: &Write, namespace: &mut Namespace) {
-        let target = &self.namespaces[&write.file];
+        let target = &self.namespaces[&write.target];
         namespace.by_root = (target.lineage.owner == 0).into();
         namespace.cgroup = CgroupPath::new(target.cgroup.as_bytes());
     }
@@ -155,6 +218,42 @@ impl Kernel for &mut Machine {
 
     fn now(&self) -> u64 {
         0
+    }
+}
+
+fn fill(map: &mut Map, extents: &[Extent]) {
+    map.len = extents.len() as u32;
+    map.extents[..extents.len()].copy_from_slice(extents);
+}
+
+impl Memory for &mut Machine {
+    fn heap(&mut self) -> Option<&mut Heap> {
+        Some(&mut self.maps.heap)
+    }
+
+    fn bucket(&mut self, hash: u32) -> Option<&mut SlotNumber> {
+        Some(self.maps.buckets.entry(hash & self.bucket_mask).or_default())
+    }
+
+    fn seed(&self) -> u64 {
+        1
+    }
+
+    fn page(&mut self, number: u32) -> Option<&mut Page> {
+        self.maps.pages.get_mut(&number)
+    }
+
+    fn add_page(&mut self, number: u32) -> bool {
+        !self.starved && self.maps.pages.insert(number, Page::BLANK).is_none()
+    }
+
+    fn remove_page(&mut self, number: u32) {
+        self.maps.pages.remove(&number).unwrap();
+    }
+
+    fn operate(&mut self, operation: Operation, key: index::Key) -> SlotNumber {
+        self.maps.lookups += 1;
+        table::perform(self, operation, key)
     }
 }
 
@@ -172,35 +271,14 @@ impl Tables for &mut Machine {
         self.maps.records.remove(ns);
     }
 
-    fn entry(&mut self, key: &Key) -> Option<&mut Entry> {
-        self.maps.lookups += 1;
-        self.maps.index.get_mut(key)
+    fn relieve_reserve(&mut self, _: &u64) {}
+
+    fn roll(&mut self, position: u32) -> Option<&mut u64> {
+        (position < 10_000).then(|| self.maps.roll.entry(position).or_default())
     }
 
-    fn add_entry(&mut self, key: &Key, entry: &Entry) -> bool {
-        let Maps { index, index_capacity, .. } = &mut self.maps;
-        let fits = index_capacity.is_none_or(|most| index.len() < most) && !index.contains_key(key);
-        fits && index.insert(*key, *entry).is_none()
-    }
-
-    fn remove_entry(&mut self, key: &Key) -> bool {
-        self.maps.index.remove(key).is_some()
-    }
-
-    fn balance(&mut self, account: &u64) -> Option<&mut u32> {
-        self.maps.accounts.get_mut(account)
-    }
-
-    fn open_account(&mut self, account: &u64) -> bool {
-        self.maps.accounts.insert(*account, 0).is_none()
-    }
-
-    fn close_account(&mut self, account: &u64) {
-        self.maps.accounts.remove(account);
-    }
-
-    fn take_note(&mut self, ns: &mut u64) -> bool {
-        self.maps.notes.pop_front().map(|note| *ns = note).is_some()
+    fn take_note(&mut self, note: &mut Note) -> bool {
+        self.maps.notes.pop_front().map(|next| *note = next).is_some()
     }
 
     fn rule(&self, index: u32) -> Option<&Rule> {

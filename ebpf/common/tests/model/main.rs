@@ -6,7 +6,7 @@ mod history;
 mod index;
 mod journal;
 mod machine;
-mod parser;
+mod stack;
 
 use proptest::test_runner::{Config, RngSeed};
 

@@ -54,6 +54,10 @@ pub(crate) struct Share {
 }
 
 impl Policy {
+    pub(crate) fn strict() -> Self {
+        Self { name: Base::Strict.name().to_owned(), base: Base::Strict, shares: Vec::new() }
+    }
+
     /// The policy that `--policy` names: `strict`, `compatible` or a file.
     pub fn named(name: &Path) -> Result<Self, PolicyError> {
         Self::named_with(name, &file::uid_on_this_host)

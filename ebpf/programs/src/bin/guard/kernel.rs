@@ -1,62 +1,58 @@
-//! Reads the kernel's structures, at the offsets that the loader found in its BTF.
-
-use core::mem::MaybeUninit;
+//! Reads the kernel's structures, and the writer's stack.
 
 use aya_ebpf::helpers::generated::{
-    bpf_get_current_comm, bpf_get_current_task, bpf_ktime_get_boot_ns, bpf_probe_read_kernel, bpf_probe_read_kernel_str,
+    bpf_get_current_comm, bpf_get_current_task_btf, bpf_ktime_get_boot_ns, bpf_probe_read_kernel_str, bpf_task_pt_regs,
 };
 use aya_ebpf::helpers::{bpf_get_current_pid_tgid, bpf_get_current_uid_gid};
 use isons_ebpf_common::{
-    CgroupPath, Extent, Host, Kernel, Kind, Lineage, MAX_EXTENTS, Map, Namespace, Offsets, Write, Writer,
+    CgroupPath, Extent, Host, INLINE_EXTENTS, Kernel, Kind, Lineage, MAX_EXTENTS, Map, MapLayout, Namespace,
+    STACK_WORDS, Stack, Write, Writer,
 };
 
-use crate::{Bpf, maps};
+use crate::read::{self, constant, copy, current_task, offset, u32_at, u64_at};
+use crate::{Bpf, LANDMARKS, maps};
 
-/// The kernel's `UID_GID_MAP_MAX_BASE_EXTENTS`: a longer map is stored outside the namespace.
-const INLINE_EXTENTS: u32 = 5;
 const MAX_NS_LEVEL: u32 = 33;
+/// No kernel's stack is larger.
+const MAX_STACK: u64 = 128 << 10;
 
-// SAFETY: it is made of integers. The loader sets it.
-#[unsafe(no_mangle)]
-static OFFSETS: Offsets = unsafe { core::mem::zeroed() };
-
-macro_rules! offset {
-    ($field:ident) => {
-        // SAFETY: a read of a static, volatile because the compiler must not assume its zeros.
-        u64::from(unsafe { (&raw const OFFSETS.$field).read_volatile() })
-    };
+/// How far the current task's stack reaches above `frame`. `None` if `frame` is on another stack.
+#[inline(always)]
+pub fn bytes_above(frame: u64) -> Option<u64> {
+    // SAFETY: the helpers take nothing, and the current task.
+    let saved_registers = unsafe { bpf_task_pt_regs(bpf_get_current_task_btf()) } as u64;
+    Some(number(saved_registers).wrapping_sub(number(frame))).filter(|&bytes| bytes < MAX_STACK)
 }
 
-/// Copies `len` bytes from any address, or zeros if it is not mapped.
-///
-/// # Safety
-/// `len` must not exceed the size of `to`, and any bytes must be valid for it.
+/// The verifier allows no arithmetic between pointers, so this has a helper copy one.
 #[inline(always)]
-unsafe fn copy<T>(to: &mut T, len: u32, from: u64) -> bool {
-    // SAFETY: the caller's promise covers `to`, and the helper checks `from`.
-    unsafe { bpf_probe_read_kernel(core::ptr::from_mut(to).cast(), len, from as *const _) == 0 }
+fn number(pointer: u64) -> u64 {
+    u64_at(&raw const pointer as u64)
 }
 
 #[inline(always)]
-fn read_u64(address: u64) -> u64 {
-    let mut value = 0;
-    // SAFETY: an integer of that size.
-    unsafe { copy(&mut value, 8, address) };
-    value
+pub fn copy_stack_before(frame: u64, stack: &mut Stack) {
+    (stack.base, stack.len) = (number(frame), (bytes_above(frame).unwrap_or(0) / 4).min(STACK_WORDS as u64 - 1) as u32);
+    copy_stack(&mut stack.before, &stack.len, stack.base);
 }
 
 #[inline(always)]
-fn read_u32(address: u64) -> u32 {
-    let mut value = 0;
-    // SAFETY: an integer of that size.
-    unsafe { copy(&mut value, 4, address) };
-    value
+pub fn copy_stack_after(stack: &mut Stack) {
+    copy_stack(&mut stack.after, &stack.len, stack.base);
+}
+
+#[inline(always)]
+fn copy_stack(to: &mut [u32; STACK_WORDS], words: &u32, from: u64) {
+    // SAFETY: a read of a live reference, volatile because the verifier needs a mask that the compiler cannot drop.
+    let words = unsafe { core::ptr::from_ref(words).read_volatile() } % STACK_WORDS as u32;
+    // SAFETY: the array has room for that many integers.
+    unsafe { copy(to, 4 * words, from) };
 }
 
 /// A whole `kuid_t` or `kgid_t`.
 #[inline(always)]
 fn read_id(address: u64) -> u64 {
-    if offset!(id_size) == 8 { read_u64(address) } else { read_u32(address).into() }
+    if offset!(id_size) == 8 { u64_at(address) } else { u32_at(address).into() }
 }
 
 /// Copies a string and its NUL, cut to `N` bytes, and returns how many that was: 1 if it cannot be read.
@@ -69,55 +65,9 @@ unsafe fn read_string<const N: usize>(to: *mut [u8; N], from: u64) -> usize {
     unsafe { bpf_probe_read_kernel_str(to.cast(), N as u32, from as *const _) }.max(1) as usize
 }
 
-/// The length of a string of under 4,096 bytes.
-#[inline(always)]
-pub fn string_len(address: u64) -> u32 {
-    const CHUNK: usize = 256;
-    let mut chunk = MaybeUninit::<[u8; CHUNK + 1]>::uninit();
-    for start in (0..4096).step_by(CHUNK) {
-        // SAFETY: the pointer is to a local.
-        let len = unsafe { read_string(chunk.as_mut_ptr(), address + start as u64) } - 1;
-        if len < CHUNK {
-            return (start + len) as u32;
-        }
-    }
-    0
-}
-
-/// The credentials with which a file was opened.
-#[inline(always)]
-pub fn opener(file: u64) -> u64 {
-    read_u64(file + offset!(file_cred))
-}
-
-/// The namespace of an open `uid_map` or `gid_map`.
-#[inline(always)]
-pub fn target(file: u64) -> u64 {
-    read_u64(read_u64(file + offset!(file_private)) + offset!(seq_private))
-}
-
 #[inline(always)]
 pub fn parent(ns: u64) -> u64 {
-    read_u64(ns + offset!(ns_parent))
-}
-
-/// The address and inode of the user namespace behind a descriptor, if it is one.
-#[inline(always)]
-pub fn namespace_of(file: u64) -> Option<(u64, u32)> {
-    let ns = read_u64(read_u64(file + offset!(file_inode)) + offset!(inode_private)) - offset!(ns_common);
-    is_user_namespace(ns).then(|| (ns, read_u32(ns + offset!(ns_inode))))
-}
-
-#[inline(always)]
-fn is_user_namespace(ns: u64) -> bool {
-    let current = read_u64(read_u64(current_task() + offset!(task_cred)) + offset!(cred_ns));
-    read_u64(ns + offset!(ns_ops)) == read_u64(current + offset!(ns_ops))
-}
-
-#[inline(always)]
-fn current_task() -> u64 {
-    // SAFETY: the helper takes nothing.
-    unsafe { bpf_get_current_task() }
+    u64_at(ns + offset!(ns_parent))
 }
 
 #[inline(always)]
@@ -142,12 +92,12 @@ fn read_cgroup(path: &mut CgroupPath) {
 
     let Some(buffer) = maps::path_buffer() else { return };
     (buffer.path, buffer.len) = (CgroupPath::ROOT, 1);
-    let cgroup = read_u64(read_u64(current_task() + offset!(task_cgroups)) + offset!(cgroups_default));
-    let levels = read_u32(cgroup + offset!(cgroup_level)).min(MAX_LEVEL);
+    let cgroup = u64_at(u64_at(current_task() + offset!(task_cgroups)) + offset!(cgroups_default));
+    let levels = u32_at(cgroup + offset!(cgroup_level)).min(MAX_LEVEL);
     let mut state = (buffer, cgroup + offset!(cgroup_ancestors) + 8);
     Bpf::repeat(levels, &mut state, |(buffer, below_root), index| {
-        let ancestor = read_u64(*below_root + 8 * u64::from(index));
-        let name = read_u64(read_u64(ancestor + offset!(cgroup_node)) + offset!(node_name));
+        let ancestor = u64_at(*below_root + 8 * u64::from(index));
+        let name = u64_at(u64_at(ancestor + offset!(cgroup_node)) + offset!(node_name));
         let start = 4 + buffer.len as usize % 256;
         // SAFETY: 256 bytes from an offset under 260 lie within `path` and `overflow`.
         let free = unsafe { &mut *core::ptr::from_mut(*buffer).cast::<u8>().add(start).cast::<[u8; 256]>() };
@@ -166,13 +116,23 @@ fn read_cgroup(path: &mut CgroupPath) {
 
 impl Kernel for Bpf {
     #[inline(always)]
+    fn map_layout(&self) -> MapLayout {
+        let words = |bytes: u64| bytes as u32 / 4;
+        MapLayout {
+            len: words(offset!(map_len)),
+            inline: words(offset!(map_inline)),
+            forward: words(offset!(map_forward)),
+        }
+    }
+
+    #[inline(always)]
     fn is_alive(&self, ns: u64, inode: u32) -> bool {
         is_alive(ns, inode)
     }
 
     #[inline(always)]
     fn is_mapped(&self, ns: u64, kind: Kind) -> bool {
-        read_u32(map_of(ns, kind) + offset!(map_len)) != 0
+        u32_at(map_of(ns, kind) + offset!(map_len)) != 0
     }
 
     #[inline(always)]
@@ -181,28 +141,37 @@ impl Kernel for Bpf {
     }
 
     #[inline(always)]
+    fn read_new_map(&self, address: u64, map: &mut Map) {
+        read_map(address, map);
+    }
+
+    #[inline(always)]
     fn read_lineage(&self, ns: u64, lineage: &mut Lineage) {
         read_lineage(ns, lineage);
     }
 
     #[inline(always)]
-    fn read_text(&self, write: &Write, text: &mut [u8; 4096]) -> bool {
-        // SAFETY: the length is under 4,096.
-        write.text != 0 && unsafe { copy(text, write.len % 4096, write.text) }
+    fn is_file_of(&self, word: u64, write: &Write) -> bool {
+        // Files and namespaces come from the same allocator, so a word that points far away is not followed.
+        word.abs_diff(write.target) < 1 << 43
+            && u64_at(word + offset!(file_cred)) == write.opener
+            && u64_at(u64_at(word + offset!(file_private)) + offset!(seq_private)) == write.target
     }
 
     #[inline(always)]
     fn read_origin(&self, write: &Write, namespace: &mut Namespace) {
-        let inode = read_u64(write.file + offset!(file_inode));
-        namespace.process = read_u64(inode - offset!(pid_to_inode));
-        namespace.pid = read_u32(namespace.process + offset!(pid_number));
-        namespace.by_root = (read_id(opener(write.file) + offset!(cred_uid)) == 0).into();
+        (namespace.process, namespace.pid) = (0, 0);
+        if write.file != 0 {
+            namespace.process = u64_at(u64_at(write.file + offset!(file_inode)) - offset!(pid_to_inode));
+            namespace.pid = u32_at(namespace.process + offset!(pid_number));
+        }
+        namespace.by_root = (read_id(write.opener + offset!(cred_uid)) == 0).into();
         read_cgroup(&mut namespace.cgroup);
     }
 
     #[inline(always)]
     fn process_exists(&self, process: u64, pid: u32) -> bool {
-        read_u32(process + offset!(pid_number)) == pid && read_u64(process + offset!(pid_task)) != 0
+        u32_at(process + offset!(pid_number)) == pid && u64_at(process + offset!(pid_task)) != 0
     }
 
     #[inline(always)]
@@ -221,17 +190,22 @@ impl Kernel for Bpf {
 
 #[inline(never)]
 fn is_alive(ns: u64, inode: u32) -> bool {
-    read_u32(ns + offset!(ns_count)) != 0 && read_u32(ns + offset!(ns_inode)) == inode && is_user_namespace(ns)
+    u32_at(ns + offset!(ns_count)) != 0
+        && u32_at(ns + offset!(ns_inode)) == inode
+        && read::is_user_namespace(ns, constant!(LANDMARKS.initial_ns))
+        && !is_isolated(ns)
+}
+
+#[inline(always)]
+fn is_isolated(ns: u64) -> bool {
+    offset!(ns_space) != 0 && u32_at(ns + offset!(ns_space)) != u32_at(parent(ns) + offset!(ns_space))
 }
 
 #[inline(never)]
 fn read_map(address: u64, map: &mut Map) {
-    map.len = read_u32(address + offset!(map_len)).min(MAX_EXTENTS as u32);
-    let extents = if map.len <= INLINE_EXTENTS {
-        address + offset!(map_inline)
-    } else {
-        read_u64(address + offset!(map_forward))
-    };
+    map.len = u32_at(address + offset!(map_len)).min(MAX_EXTENTS as u32);
+    let extents =
+        if map.len <= INLINE_EXTENTS { address + offset!(map_inline) } else { u64_at(address + offset!(map_forward)) };
     // The verifier needs a mask that the compiler cannot drop.
     // SAFETY: a read of a live reference.
     let len = unsafe { (&raw const map.len).read_volatile() } % map.extents.len() as u32;
@@ -245,12 +219,12 @@ fn read_lineage(ns: u64, lineage: &mut Lineage) {
     lineage.owner = read_id(ns + offset!(ns_owner));
     lineage.parent_owner = read_id(lineage.parent + offset!(ns_owner));
     lineage.own = [lineage.owner as u32, read_id(ns + offset!(ns_group)) as u32];
-    lineage.inode = read_u32(ns + offset!(ns_inode));
-    lineage.level = read_u32(ns + offset!(ns_level));
+    lineage.inode = u32_at(ns + offset!(ns_inode));
+    lineage.level = u32_at(ns + offset!(ns_level));
     let mut top = ns;
     for _ in 1..lineage.level.min(MAX_NS_LEVEL) {
         top = parent(top);
     }
     lineage.top_owner = read_id(top + offset!(ns_owner)) as u32;
-    lineage.top_inode = read_u32(top + offset!(ns_inode));
+    lineage.top_inode = u32_at(top + offset!(ns_inode));
 }

@@ -1,25 +1,24 @@
 //! The maps. The loader sets the sizes that are 1 here.
 
-use aya_ebpf::bindings::{BPF_ANY, BPF_F_NO_PREALLOC, BPF_LOCAL_STORAGE_GET_F_CREATE, BPF_NOEXIST, bpf_map_type};
-use aya_ebpf::helpers::generated::{bpf_get_current_task_btf, bpf_map_pop_elem, bpf_task_storage_get};
-use aya_ebpf::macros::{btf_map, map};
+use aya_ebpf::bindings::{BPF_ANY, BPF_F_NO_PREALLOC, BPF_NOEXIST};
+use aya_ebpf::helpers::generated::bpf_map_pop_elem;
+use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, Queue};
-use isons_ebpf_common::index::{Entry, Key};
+use isons_ebpf_common::index::Key;
+use isons_ebpf_common::table::{Heap, Memory, Operation, Page, SlotNumber};
 use isons_ebpf_common::{
-    CgroupPath, Event, EventKey, Guard, MAX_EVENTS, MAX_RULES, Namespace, Rule, RuleSet, Tables, Totals, Usage, Work,
-    Write,
+    CgroupPath, Event, EventKey, Guard, MAX_EVENTS, MAX_RULES, Namespace, Note, Rule, RuleSet, Tables, Totals, Usage,
+    Work,
 };
 
-use crate::Bpf;
 use crate::kernel::PathBuffer;
+use crate::{Bpf, SETTINGS, parts};
 
 // Shared by every generation.
 
 /// A hash map, because only those replace a value atomically.
 #[map]
 static CONTROL: HashMap<u32, u32> = HashMap::with_max_entries(2, 0);
-#[btf_map]
-static WRITES: TaskStorage = TaskStorage::NEW;
 #[map]
 static TOTALS: Array<Totals> = Array::with_max_entries(1, 0);
 #[map]
@@ -31,22 +30,28 @@ static EVENTS: HashMap<EventKey, Event> = HashMap::with_max_entries(MAX_EVENTS, 
 
 #[map]
 static NAMESPACES: HashMap<u64, Namespace> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+/// For the records that come while the kernel has no memory at hand.
 #[map]
-static INDEX: HashMap<Key, Entry> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+static RESERVE: HashMap<u64, Namespace> = HashMap::with_max_entries(2048, 0);
 #[map]
-static ACCOUNTS: HashMap<u64, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+static ROLL: Array<u64> = Array::with_max_entries(1, 0);
+/// In pairs, since an array's values take at least eight bytes.
 #[map]
-static NOTES: Queue<u64> = Queue::with_max_entries(1, 0);
+static BUCKETS: Array<[SlotNumber; 2]> = Array::with_max_entries(1, 0);
+#[map]
+static PAGES: HashMap<u32, Page> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+#[map]
+static BLANK_PAGE: Array<Page> = Array::with_max_entries(1, 0);
+#[map]
+static HEAP: Array<Heap> = Array::with_max_entries(1, 0);
 #[map]
 static USAGE: Array<Usage> = Array::with_max_entries(1, 0);
 #[map]
-static STATE: Array<State> = Array::with_max_entries(1, 0);
+static WORK: Array<Work> = Array::with_max_entries(1, 0);
 #[map]
 static PATH: Array<PathBuffer> = Array::with_max_entries(1, 0);
-#[map]
-static LOCATED: HashMap<u32, u64> = HashMap::with_max_entries(1024, BPF_F_NO_PREALLOC);
 
-// Its policy.
+// Its policy, and its loader's requests.
 
 #[map]
 static RULES: Array<Rule> = Array::with_max_entries(MAX_RULES as u32, 0);
@@ -54,30 +59,11 @@ static RULES: Array<Rule> = Array::with_max_entries(MAX_RULES as u32, 0);
 static OWNER_RULES: HashMap<u64, RuleSet> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
 static CGROUP_RULES: LpmTrie<[u8; CgroupPath::CAPACITY], RuleSet> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
-
-#[repr(C)]
-pub struct State {
-    pub busy: u64,
-    pub work: Work,
-}
-
-/// A task storage map in libbpf's notation; aya has none. Unlike a hash map, nobody can fill it.
-#[repr(C)]
-pub struct TaskStorage {
-    r#type: *const [i32; bpf_map_type::BPF_MAP_TYPE_TASK_STORAGE as usize],
-    key: *const i32,
-    value: *const [u64; size_of::<Write>() / 8],
-    max_entries: *const [i32; 0],
-    map_flags: *const [i32; BPF_F_NO_PREALLOC as usize],
-}
-
-impl TaskStorage {
-    // SAFETY: null is a valid raw pointer.
-    const NEW: Self = unsafe { core::mem::zeroed() };
-}
-
-// SAFETY: the pointers only carry types for the loader, and are never read.
-unsafe impl Sync for TaskStorage {}
+#[map]
+static NOTES: Queue<Note> = Queue::with_max_entries(isons_ebpf_common::NOTES, 0);
+/// The thread that is trying this generation out, or 0.
+#[map]
+static TESTER: Array<u32> = Array::with_max_entries(1, 0);
 
 /// The value behind a pointer that a map gave out.
 #[inline(always)]
@@ -88,28 +74,18 @@ fn value<V>(pointer: Option<*mut V>) -> Option<&'static mut V> {
 }
 
 #[inline(always)]
-pub fn current_write(create: bool) -> Option<&'static mut Write> {
-    let flags = if create { BPF_LOCAL_STORAGE_GET_F_CREATE.into() } else { 0 };
-    let map = (&raw const WRITES).cast_mut().cast();
-    // SAFETY: the result is null, or storage of the size of a `Write` that only this task uses.
-    unsafe {
-        bpf_task_storage_get(map, bpf_get_current_task_btf(), core::ptr::null_mut(), flags).cast::<Write>().as_mut()
-    }
-}
-
-#[inline(always)]
 pub fn control(key: u32) -> Option<u32> {
     value(CONTROL.get_ptr_mut(key)).copied()
 }
 
 #[inline(always)]
-pub fn namespace(ns: &u64) -> Option<&'static mut Namespace> {
-    value(NAMESPACES.get_ptr_mut(ns))
+pub fn tester() -> u32 {
+    TESTER.get(0).copied().unwrap_or(0)
 }
 
 #[inline(always)]
-pub fn state() -> Option<&'static mut State> {
-    value(STATE.get_ptr_mut(0))
+pub fn namespace(ns: &u64) -> Option<&'static mut Namespace> {
+    value(NAMESPACES.get_ptr_mut(ns).or_else(|| RESERVE.get_ptr_mut(ns)))
 }
 
 #[inline(always)]
@@ -118,28 +94,47 @@ pub fn path_buffer() -> Option<&'static mut PathBuffer> {
 }
 
 #[inline(always)]
-pub fn usage() -> Option<&'static mut Usage> {
-    value(USAGE.get_ptr_mut(0))
+pub fn guard() -> Option<Guard<'static, Bpf>> {
+    let work = value(WORK.get_ptr_mut(0))?;
+    Some(Guard { host: Bpf, work, usage: value(USAGE.get_ptr_mut(0))?, totals: value(TOTALS.get_ptr_mut(0))? })
 }
 
-#[inline(always)]
-pub fn guard(work: &mut Work) -> Option<Guard<'_, Bpf>> {
-    Some(Guard { host: Bpf, work, usage: usage()?, totals: value(TOTALS.get_ptr_mut(0))? })
-}
-
-#[inline(always)]
-pub fn leave_note(ns: u64) -> bool {
-    let left = NOTES.push(ns, 0).is_ok();
-    if let Some(usage) = usage() {
-        usage.unsettled = 1;
+impl Memory for Bpf {
+    #[inline(always)]
+    fn heap(&mut self) -> Option<&mut Heap> {
+        value(HEAP.get_ptr_mut(0))
     }
-    left
-}
 
-#[inline(always)]
-pub fn set_located(inode: u32, ns: u64) {
-    // The loader notices one that is missing.
-    let _ = LOCATED.insert(inode, ns, BPF_ANY.into());
+    #[inline(always)]
+    fn bucket(&mut self, hash: u32) -> Option<&mut SlotNumber> {
+        let bucket = hash & SETTINGS.load().bucket_mask;
+        Some(&mut value(BUCKETS.get_ptr_mut(bucket / 2))?[bucket as usize % 2])
+    }
+
+    #[inline(always)]
+    fn seed(&self) -> u64 {
+        SETTINGS.load().seed
+    }
+
+    #[inline(always)]
+    fn page(&mut self, number: u32) -> Option<&mut Page> {
+        value(PAGES.get_ptr_mut(number))
+    }
+
+    #[inline(always)]
+    fn add_page(&mut self, number: u32) -> bool {
+        BLANK_PAGE.get(0).is_some_and(|blank| PAGES.insert(number, blank, BPF_ANY.into()).is_ok())
+    }
+
+    #[inline(always)]
+    fn remove_page(&mut self, number: u32) {
+        let _ = PAGES.remove(number);
+    }
+
+    #[inline(always)]
+    fn operate(&mut self, operation: Operation, key: Key) -> SlotNumber {
+        parts::operate(operation, key)
+    }
 }
 
 impl Tables for Bpf {
@@ -150,49 +145,33 @@ impl Tables for Bpf {
 
     #[inline(always)]
     fn add_namespace(&mut self, ns: &u64, namespace: &Namespace) -> bool {
-        // This may replace a record that the loader has just added. Neither holds a claim yet.
         NAMESPACES.insert(ns, namespace, BPF_ANY.into()).is_ok()
+            || RESERVE.insert(ns, namespace, BPF_ANY.into()).is_ok()
     }
 
     #[inline(always)]
     fn remove_namespace(&mut self, ns: &u64) {
-        let _ = NAMESPACES.remove(ns);
+        let _ = NAMESPACES.remove(ns).or_else(|_| RESERVE.remove(ns));
     }
 
     #[inline(always)]
-    fn entry(&mut self, key: &Key) -> Option<&mut Entry> {
-        value(INDEX.get_ptr_mut(key))
+    fn relieve_reserve(&mut self, ns: &u64) {
+        if let Some(record) = value(RESERVE.get_ptr_mut(ns))
+            && NAMESPACES.insert(ns, record, BPF_ANY.into()).is_ok()
+        {
+            let _ = RESERVE.remove(ns);
+        }
     }
 
     #[inline(always)]
-    fn add_entry(&mut self, key: &Key, entry: &Entry) -> bool {
-        INDEX.insert(key, entry, BPF_NOEXIST.into()).is_ok()
+    fn roll(&mut self, position: u32) -> Option<&mut u64> {
+        value(ROLL.get_ptr_mut(position))
     }
 
     #[inline(always)]
-    fn remove_entry(&mut self, key: &Key) -> bool {
-        INDEX.remove(key).is_ok()
-    }
-
-    #[inline(always)]
-    fn balance(&mut self, account: &u64) -> Option<&mut u32> {
-        value(ACCOUNTS.get_ptr_mut(account))
-    }
-
-    #[inline(always)]
-    fn open_account(&mut self, account: &u64) -> bool {
-        ACCOUNTS.insert(account, 0, BPF_NOEXIST.into()).is_ok()
-    }
-
-    #[inline(always)]
-    fn close_account(&mut self, account: &u64) {
-        let _ = ACCOUNTS.remove(account);
-    }
-
-    #[inline(always)]
-    fn take_note(&mut self, ns: &mut u64) -> bool {
-        // SAFETY: `NOTES` is a queue of `u64`.
-        unsafe { bpf_map_pop_elem((&raw const NOTES).cast_mut().cast(), core::ptr::from_mut(ns).cast()) as i32 == 0 }
+    fn take_note(&mut self, note: &mut Note) -> bool {
+        // SAFETY: `NOTES` is a queue of `Note`.
+        unsafe { bpf_map_pop_elem((&raw const NOTES).cast_mut().cast(), core::ptr::from_mut(note).cast()) as i32 == 0 }
     }
 
     #[inline(always)]

@@ -5,6 +5,8 @@ use core::hint::black_box;
 use core::ops::ControlFlow;
 
 use aya_ebpf::helpers::generated::bpf_loop;
+use isons_ebpf_common::index::Key;
+use isons_ebpf_common::table::{self, Operation, SlotNumber};
 use isons_ebpf_common::{Guard, Host, Part};
 
 use crate::{Bpf, maps};
@@ -17,7 +19,7 @@ macro_rules! parts {
             #[inline(never)]
             pub extern "C" fn $function() -> i32 {
                 // 6.1 takes no map key from a pointer that was an argument, so it is looked up again.
-                let Some(mut guard) = maps::state().and_then(|state| maps::guard(&mut state.work)) else { return 1 };
+                let Some(mut guard) = maps::guard() else { return 1 };
                 guard.perform(Part::$part);
                 0
             }
@@ -33,15 +35,46 @@ macro_rules! parts {
 }
 
 parts! {
+    Examine => isons_examine,
     Reconcile => isons_reconcile,
-    Introduce => isons_introduce,
+    Visit => isons_visit,
+    TakeNote => isons_take_note,
+    Prepare => isons_prepare,
     Describe => isons_describe,
     TakeExtent => isons_take_extent,
     Claim => isons_claim,
     Release => isons_release,
     Search => isons_search,
+    SearchWaiting => isons_search_waiting,
     Compare => isons_compare,
+    Record => isons_record,
     Report => isons_report,
+}
+
+/// The same for the operations on the table.
+macro_rules! operations {
+    ($($operation:ident => $function:ident,)*) => {
+        $(
+            #[unsafe(no_mangle)]
+            #[inline(never)]
+            pub extern "C" fn $function(ns: u64, rest: u64) -> SlotNumber {
+                table::perform(&mut Bpf, Operation::$operation, Key { ns, rest })
+            }
+        )*
+
+        #[inline(always)]
+        pub fn operate(operation: Operation, key: Key) -> SlotNumber {
+            match operation {
+                $(Operation::$operation => $function(key.ns, key.rest),)*
+            }
+        }
+    };
+}
+
+operations! {
+    Find => isons_find,
+    Add => isons_add,
+    Remove => isons_remove,
 }
 
 impl Host for Bpf {

@@ -1,5 +1,7 @@
 //! `isons doctor`.
 
+mod guard;
+
 use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
@@ -36,6 +38,7 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
 
 fn examine(host: &Host) -> Report {
     let mut checks = isons_doctor::kernel_checks(host);
+    checks.extend(guard::checks(host));
     checks.extend(isons_ranges::doctor::checks(host));
     Report::new(checks)
 }
