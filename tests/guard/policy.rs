@@ -4,7 +4,7 @@ use std::fs;
 
 use isons_tests::{Userns, isons};
 
-use crate::fixture::{REFUSED, ask, event_of, fresh, guard, map_from, range, start, status, stop};
+use crate::fixture::{REFUSED, ask, ensure, event_of, fresh, guard, map_from, range, start, status, stop};
 
 const FILE: &str = "/etc/isons/guard.toml";
 
@@ -38,7 +38,9 @@ fn an_audit_becomes_a_policy_that_allows_what_was_seen_and_no_more() {
     let rule = format!("owners = [0]\ncgroups = [\"/a.service\", \"/b.service\"]\nuids = {ids}\ngids = {ids}");
     assert_eq!(suggested, format!("version = 1\nbase = \"strict\"\n\n[[share]]\n{rule}"));
 
-    let installed = Installed::new(&suggested);
+    let installed = Installed::new("version = 1");
+    assert_eq!(isons(&["guard", "suggest", "--output", FILE]).ok(), "");
+    assert_eq!(fs::read_to_string(FILE).unwrap().trim_end(), suggested);
     start(&["--mode=enforce"]);
     assert_eq!(status()["policy"], FILE);
     let from = |cgroup, owner, start| map_from(cgroup, &Userns::owned_by(owner), &range(start, 10));
@@ -51,9 +53,30 @@ fn an_audit_becomes_a_policy_that_allows_what_was_seen_and_no_more() {
     assert_eq!(ask(base + 149, 1), REFUSED);
 
     fs::write(FILE, suggested.replace("owners", "owner")).unwrap();
-    guard(&["start", "--mode=audit"]).fails(1, &format!("{FILE}:5: unknown field `owner`"));
+    guard(&["start", "--mode=audit"]).fails(1, &format!("{FILE}:5: unknown key `owner`"));
     assert_eq!((ask(base + 149, 1), from("/a.service", 0, base + 90)), (REFUSED, Ok(())));
+
+    stop();
+    let kept = fs::read(FILE).unwrap();
+    guard(&["suggest", "--output", FILE]).fails(1, "the guard is not running");
+    assert_eq!(fs::read(FILE).unwrap(), kept);
     drop(installed);
+}
+
+#[test]
+fn the_foreign_range_is_named_in_its_event_and_shared_by_its_rule() {
+    let foreign = "2147352576 2147352576 65536\n";
+    let with_own_block = |owner, block| Userns::owned_by(owner).map(&(range(block, 100) + foreign));
+    let (block, holder) = (fresh(), Userns::owned_by(1000));
+    ensure(&["--policy=compatible"]);
+    holder.map(&(range(block, 100) + foreign)).unwrap();
+    assert_eq!(with_own_block(1001, fresh()), REFUSED);
+    assert!(isons(&["events"]).ok().ends_with("foreign-range.toml shares"));
+
+    fs::write("/tmp/foreign.toml", include_str!("../../packaging/policies/foreign-range.toml")).unwrap();
+    start(&["--policy=/tmp/foreign.toml"]);
+    assert_eq!((with_own_block(1001, fresh()), with_own_block(1001, block)), (Ok(()), REFUSED));
+    assert!(!isons(&["events"]).ok().ends_with("foreign-range.toml shares"));
 }
 
 #[test]

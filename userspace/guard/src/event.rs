@@ -4,9 +4,10 @@ use std::fmt::{self, Display};
 use std::time::{Duration, SystemTime};
 
 use isons_ebpf_common::{self as raw, CgroupPath, Ids};
-use isons_idmap::{Kind, Printable};
+use isons_idmap::{FOREIGN, Kind, Printable};
 use serde::{Serialize, Serializer};
 
+/// A write that the guard refused, or would have.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Event {
@@ -27,29 +28,34 @@ pub struct Event {
     pub(crate) lane: u32,
 }
 
+/// What became of the write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
+    /// It failed with EPERM.
     Refused,
     /// Enforce mode would have refused it.
     Audited,
 }
 
+/// What was wrong with the write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Reason {
+    /// A live namespace holds some of its ids.
     Overlap,
     /// A table is full.
     Full,
     /// The user holds too many claims.
     Quota,
-    /// The guard did not see the text of the map.
+    /// The guard could not find the map that the kernel had parsed.
     Unread,
     /// Too many namespaces share the ids to compare with them all.
     Crowded,
 }
 
+/// The process that wrote the map.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Writer {
@@ -150,16 +156,21 @@ impl Display for Event {
         }
         write!(f, " for {wanted}, written by {command} (pid {pid}, uid {uid}): ")?;
         match (&self.holder, self.reason) {
-            (Some(holder @ Party { ids: Some(ids), .. }), _) => write!(f, "{ids} is held by {holder}"),
+            (Some(holder @ Party { ids: Some(ids), .. }), _) => {
+                write!(f, "{ids} is held by {holder}")?;
+                f.write_str(if self.is_about_the_foreign_range() { FOREIGN_RULE } else { "" })
+            }
             (_, Reason::Full) => f.write_str("the guard's tables are full; start it with a larger --capacity"),
             (_, Reason::Quota) => {
                 f.write_str("its user holds too many claims; end some namespaces, or raise --capacity")
             }
             (_, Reason::Crowded) => f.write_str("too many namespaces share these ids"),
-            _ => f.write_str("the guard did not see the text; write it again"),
+            _ => f.write_str("the guard could not find the map on the writer's stack; `isons doctor` tests the guard"),
         }
     }
 }
+
+const FOREIGN_RULE: &str = "; this is the foreign range, which the rule in the example foreign-range.toml shares";
 
 impl Display for Party {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -177,6 +188,12 @@ impl Display for Span {
 }
 
 impl Event {
+    fn is_about_the_foreign_range(&self) -> bool {
+        let both = self.wanted.ids.zip(self.holder.as_ref().and_then(|holder| holder.ids));
+        let foreign = Ids { first: FOREIGN.start, last: FOREIGN.end - 1 };
+        !self.isolated && both.is_some_and(|(wanted, held)| foreign.covers(wanted.ids().intersection(held.ids())))
+    }
+
     /// The time in UTC, as RFC 3339.
     pub fn timestamp(&self) -> impl Display {
         timestamp(self.time)

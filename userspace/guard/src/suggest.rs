@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use isons_ebpf_common::{CgroupPath, Ids, MAX_RULES};
-use isons_idmap::Kind;
+use isons_idmap::{IdRange, IdSet, Kind, Uids};
 
 use crate::config::Manifest;
 use crate::policy::Share;
 use crate::{Error, Event, Journal, Policy, Result, pins};
 
+/// What [`suggest`] came to.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Suggestion {
@@ -18,6 +19,7 @@ pub struct Suggestion {
     pub lost: u64,
 }
 
+/// The narrowest policy that allows what the running guard has seen.
 pub fn suggest() -> Result<Suggestion> {
     let mut policy = pins::read_active(Manifest::read)?.ok_or(Error::NotRunning)?.config.policy;
     let batch = Journal::default().read()?.ok_or(Error::NotRunning)?;
@@ -69,17 +71,11 @@ fn same_group(a: &Share, b: &Share) -> bool {
     a.ids == b.ids && a.owners == b.owners && !a.cgroups.is_disjoint(&b.cgroups)
 }
 
-/// Joins the ranges that overlap or touch.
-fn join(mut ranges: Vec<Ids>) -> Vec<(u32, u32)> {
-    ranges.sort_by_key(|ids| ids.first);
-    let mut joined: Vec<(u32, u32)> = Vec::new();
-    for Ids { first, last } in ranges {
-        match joined.last_mut() {
-            Some((_, end)) if first <= end.saturating_add(1) => *end = last.max(*end),
-            _ => joined.push((first, last)),
-        }
-    }
-    joined
+/// The first and last id of each stretch. The kind makes no difference to that.
+fn join(ranges: Vec<Ids>) -> Vec<(u32, u32)> {
+    let ranges = ranges.into_iter().filter_map(|ids| IdRange::inclusive(ids.first.into(), ids.last.into()).ok());
+    let joined: IdSet<Uids> = ranges.collect();
+    joined.stretches().iter().map(|stretch| (stretch.start().get(), stretch.last().get())).collect()
 }
 
 /// The cgroup itself, or as much of its start as is known and is plain text.

@@ -27,6 +27,7 @@ pub use error::{Error, Result};
 pub use holder::{Holder, Party};
 pub use host::{Host, read_input};
 pub use named::{Listing, PoolUse, Usage};
+pub use replace::replace_file;
 pub use reserved::{Reservations, Reserved};
 pub use store::{Name, NamedRange, Raw};
 pub use subid::{Check, SubidFiles};

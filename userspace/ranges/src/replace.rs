@@ -10,6 +10,19 @@ use rustix::fs::{XattrFlags, fsetxattr, getxattr};
 use crate::Result;
 use crate::error::OnFile;
 
+/// Gives the file at `path` new contents, whole or not at all. It keeps its owner and mode, a symlink stays a
+/// symlink, and missing directories are made.
+pub fn replace_file(path: &Path, contents: &[u8]) -> Result<()> {
+    let target = crate::Host::new(None)?.resolve(std::path::absolute(path).on("find", path)?)?;
+    if fs::metadata(&target).is_ok_and(|found| !found.is_file()) {
+        return Err(io::Error::other("it is not a regular file")).on("replace", path);
+    }
+    let directory = target.parent().unwrap_or(Path::new("/"));
+    let lock = fs::create_dir_all(directory).and_then(|()| File::open(directory)).on("open", directory)?;
+    lock.lock().on("lock", directory)?;
+    Staged::write(target.clone(), contents, &target)?.commit()
+}
+
 /// New contents that are on disk beside their file, and have not yet replaced it.
 pub(crate) struct Staged {
     target: PathBuf,

@@ -10,10 +10,12 @@ use serde::Serialize;
 
 use crate::output;
 
+const BOOT_OPTION: &str = "isons.guard";
+
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   isons guard start --mode audit --policy compatible
-  isons guard suggest > guard.toml
+  isons guard suggest --output guard.toml
   isons guard start --policy guard.toml")]
 pub(crate) struct Args {
     #[command(subcommand)]
@@ -42,8 +44,12 @@ enum Action {
     #[command(after_help = "Example:\n  isons guard status --json")]
     Status,
     /// Print the narrowest policy that allows what the guard has seen
-    #[command(after_help = "Example:\n  isons guard suggest > guard.toml")]
-    Suggest,
+    #[command(after_help = "Example:\n  isons guard suggest --output /etc/isons/guard.toml")]
+    Suggest {
+        /// Replace this file with the policy; if anything fails, the file stays as it was
+        #[arg(long, value_name = "FILE")]
+        output: Option<PathBuf>,
+    },
 }
 
 #[derive(clap::Args)]
@@ -60,6 +66,10 @@ struct Start {
     #[arg(long, value_name = "N", default_value_t = DEFAULT_CAPACITY)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_CAPACITY)))]
     capacity: u32,
+
+    /// Obey the boot option isons.guard=audit or isons.guard=off, as the package's unit does
+    #[arg(long)]
+    obey_boot_option: bool,
 }
 
 fn mode_parser() -> impl TypedValueParser<Value = Mode> {
@@ -79,17 +89,12 @@ struct Report {
 
 pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
     let changed = match args.action {
-        Action::Start(Start { mode, policy, capacity }) => {
-            let default = || Policy::default_under(root.unwrap_or("/".as_ref()));
-            let policy = policy.map_or_else(default, |name| Policy::named(&name))?;
-            require_live(root)?;
-            Some(warn(isons_guard::start(Config { mode, policy, capacity })?))
-        }
+        Action::Start(options) => Some(start(options, root)?),
         Action::Check(check) => return super::guard_check::run(check, root, args.json),
         Action::Upgrade => require_live(root).and_then(|()| Ok(Some(warn(isons_guard::upgrade()?))))?,
         Action::Stop => require_live(root).and_then(|()| Ok(Some(isons_guard::stop()?)))?,
         Action::Status => require_live(root).map(|()| None)?,
-        Action::Suggest => return require_live(root).and_then(|()| suggest(args.json)),
+        Action::Suggest { output } => return require_live(root).and_then(|()| suggest(output.as_deref(), args.json)),
     };
     let guard = isons_guard::status()?;
     let report = Report { changed, running: guard.is_some(), guard };
@@ -103,6 +108,26 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
         bail!("some of the guard's programs have been unpinned\n  help: `isons guard upgrade` restores them");
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Returns whether anything changed.
+fn start(Start { mut mode, policy, capacity, obey_boot_option }: Start, root: Option<&Path>) -> anyhow::Result<bool> {
+    match obey_boot_option.then(|| isons_sys::boot::option(BOOT_OPTION)).flatten().as_deref() {
+        None => {}
+        Some("off") => {
+            output::warning(format_args!("the boot option {BOOT_OPTION}=off keeps the guard from starting"));
+            return Ok(false);
+        }
+        // Whoever mistypes it still wants a host that boots.
+        Some(_) => {
+            output::warning(format_args!("the boot option {BOOT_OPTION} keeps the guard in audit mode"));
+            mode = Mode::Audit;
+        }
+    }
+    let default = || Policy::default_under(root.unwrap_or("/".as_ref()));
+    let policy = policy.map_or_else(default, |name| Policy::named(&name))?;
+    require_live(root)?;
+    Ok(warn(isons_guard::start(Config { mode, policy, capacity })?))
 }
 
 /// Prints the warnings, and returns whether anything changed.
@@ -142,14 +167,17 @@ fn describe(report: &Report) -> String {
     lines.join("\n")
 }
 
-fn suggest(json: bool) -> anyhow::Result<ExitCode> {
+fn suggest(file: Option<&Path>, json: bool) -> anyhow::Result<ExitCode> {
     let suggestion = isons_guard::suggest()?;
     if suggestion.lost != 0 {
         output::warning(format_args!("{} events were lost; audit again under this policy", suggestion.lost));
     }
+    if let Some(file) = file {
+        isons_ranges::replace_file(file, format!("{}\n", suggestion.policy).as_bytes())?;
+    }
     if json {
         output::json(&serde_json::json!({"policy": suggestion.policy.to_string(), "lost_events": suggestion.lost}))?;
-    } else {
+    } else if file.is_none() {
         output::line(&suggestion.policy)?;
     }
     Ok(ExitCode::SUCCESS)
