@@ -10,12 +10,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::cache;
 use crate::process::Run;
-use crate::{cache, setup};
+use crate::setup::{self, Need};
 
 const SUITES: [&str; 3] = ["bookworm", "trixie", "trixie-backports"];
 const SECURITY_SUITES: [&str; 2] = ["bookworm-security", "trixie-security"];
-const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
+pub(crate) const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 /// The archive drops a version when the next one arrives, so old lists lead nowhere.
 const LISTS_LAST: Duration = Duration::from_secs(3600);
 
@@ -45,6 +46,17 @@ pub(crate) fn package(request: &str) -> Result<Package> {
     Ok(Package { deb: entry.join("package.deb"), version: fs::read_to_string(entry.join("version"))? })
 }
 
+/// A directory that holds the files of the packages `requests`, which are as for [`package`].
+pub(crate) fn unpacked(requests: &[&str]) -> Result<PathBuf> {
+    cache::named("unpacked", &requests.join(" "), || {
+        let debs = requests.iter().map(|request| Ok(package(request)?.deb)).collect::<Result<Vec<_>>>()?;
+        cache::entry("unpacked", &cache::key(debs.iter().map(|deb| deb.as_os_str().as_encoded_bytes())), |entry| {
+            debs.iter()
+                .try_for_each(|deb| Command::new("dpkg-deb").arg("--extract").args([deb, entry]).read().map(drop))
+        })
+    })
+}
+
 /// The suites' package lists, which are fresh and locked while this value lives.
 pub(crate) struct Archive {
     config: PathBuf,
@@ -54,6 +66,7 @@ pub(crate) struct Archive {
 impl Archive {
     /// Updates the lists unless they are recent.
     pub(crate) fn open() -> Result<Self> {
+        setup::need(&[Need::DOWNLOADS])?;
         let directory = cache::root()?.join("apt");
         let _lock = cache::lock(&directory.with_added_extension("lock"))?;
         let archive = Self { config: directory.join("apt.conf"), _lock };

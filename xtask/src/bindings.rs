@@ -27,6 +27,7 @@ pub(crate) fn check() -> Result<()> {
 }
 
 fn generate() -> Result<String> {
+    crate::setup::need(&[crate::setup::Need::BINDINGS])?;
     let source = Source::open()?;
     let tree = source.patched_tree(&series::patches()?)?;
     let scratch = tempfile::tempdir()?;

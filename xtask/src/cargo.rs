@@ -7,6 +7,9 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
+use xtask_launcher::without_own_package;
+
+use crate::setup::{self, Need};
 
 /// The top of the checkout.
 pub(crate) fn workspace() -> PathBuf {
@@ -20,16 +23,6 @@ pub(crate) fn command() -> Command {
     let mut command = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
     command.current_dir(workspace());
     without_own_package(command)
-}
-
-/// Removes the variables that describe xtask. Build scripts that watch them would run again after every plain build.
-pub(crate) fn without_own_package(mut command: Command) -> Command {
-    for (name, _) in env::vars_os() {
-        if name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
-            command.env_remove(name);
-        }
-    }
-    command
 }
 
 #[derive(Clone, Copy)]
@@ -71,6 +64,7 @@ impl Programs {
             name: String,
         }
 
+        setup::need(&[Need::EBPF])?;
         let mut cargo = command();
         // Always the whole workspace, so that features resolve the same way and dependencies build once.
         cargo.args(["build", "--workspace", "--bin=isons", "--bin=isons-guest-init"]).args(targets);

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 
 use crate::cargo::{self, Profile, Programs};
 use crate::process::Run;
+use crate::setup::{self, Need};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The field is required. The project has no address, and this domain is reserved for such cases.
@@ -46,11 +47,13 @@ pub(crate) fn for_tests(programs: &Programs) -> Result<PathBuf> {
 
 /// lintian finds no error in the package.
 pub(crate) fn lintian() -> Result<()> {
+    setup::need(&[Need::LINTIAN])?;
     let package = for_tests(&Programs::build(Profile::Dev, &[])?)?;
     Command::new("lintian").args(["--allow-root", "--fail-on", "error"]).arg(package).read().map(drop)
 }
 
 fn build(programs: &Programs, directory: &Path) -> Result<PathBuf> {
+    setup::need(&[Need::PACKAGE])?;
     let scratch = tempfile::tempdir()?;
     let tree = scratch.path().join("debian/isons");
     // Dates come from the last commit, so that building twice gives the same bytes.

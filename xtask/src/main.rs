@@ -29,13 +29,8 @@ use crate::cargo::{Profile, Programs};
 #[command(bin_name = "cargo xtask", max_term_width = 100)]
 #[command(after_help = "Examples:\n  cargo xtask demo\n  cargo xtask test\n  cargo xtask vm -- isons list")]
 enum Task {
-    /// Install what is missing; every other task does this first
-    #[command(after_help = "Example:\n  cargo xtask setup")]
-    Setup {
-        /// Let names such as debian-latest move on to what Debian offers now
-        #[arg(long)]
-        refresh: bool,
-    },
+    /// Install what every task needs; each other task installs only its own share
+    Setup(setup::Args),
     /// Show the guard refusing an overlap, and isolated namespaces at work
     #[command(after_help = "Example:\n  cargo xtask demo")]
     Demo,
@@ -62,14 +57,8 @@ enum Task {
 
 impl Task {
     fn run(self) -> Result<ExitCode> {
-        setup::ensure()?;
         match self {
-            Self::Setup { refresh } => {
-                if refresh {
-                    cache::forget_names()?;
-                }
-                eprintln!("Everything is installed.");
-            }
+            Self::Setup(args) => return setup::run(&args),
             Self::Demo => demo::run()?,
             Self::Build => println!("{}", Programs::build(Profile::Release, &[])?.get("isons")?.display()),
             Self::Test(args) => return test::run(&args),

@@ -118,6 +118,7 @@ fn build(collections: &[&str]) -> Result<PathBuf> {
         let checkout = source.checkout("patched", &tree)?;
         build::make(&checkout).arg("headers").step("Exporting the kernel's headers")?;
         for collection in collections {
+            crate::setup::need(&[crate::setup::Need::KERNEL_CHECKS])?;
             let output = entry.join(collection);
             fs::create_dir(&output)?;
             process::tethered("make")

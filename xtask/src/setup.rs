@@ -1,51 +1,75 @@
-//! Installs what the tasks need.
+//! Installs what a task needs, when it first needs it. Nothing here ever removes a package.
 
+mod needs;
+
+use std::collections::BTreeSet;
 use std::path::PathBuf;
-use std::process::Command;
-use std::sync::OnceLock;
+use std::process::{Command, ExitCode};
 use std::{env, fs};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
+pub(crate) use self::needs::{Need, find_program};
+use self::needs::{Sign, Tool};
 use crate::process::{Run, privileged};
 use crate::{cache, cargo};
 
-const KERNEL_SOURCE: &str = "linux-source-6.12";
 const BPF_LINKER_VERSION: &str = "0.13.0";
 const LLVM: &str = "/usr/lib/llvm-22";
 
-/// Debian 12's packages, by what they are for.
-const PACKAGES: &[(&str, &[&str])] = &[
-    ("the eBPF programs", &["rustc-web", "libstd-rust-web-dev-bpf", "rust-web-clippy", "llvm-22-dev"]),
-    ("the clone3 bindings", &["libclang-22-dev"]),
-    ("the kernel's source", &[KERNEL_SOURCE, "git", "xz-utils", "perl"]),
-    ("building kernels", &["build-essential", "flex", "bison", "bc", "libelf-dev", "libssl-dev", "pahole", "lz4"]),
-    ("checking the series", &["linux-config-6.12", "libcap-dev", "libcap-ng-dev"]),
-    ("guests", &["qemu-system-x86", "busybox-static", "kmod", "e2fsprogs", "gdb"]),
-    ("the linters", &["lintian", "shellcheck", "yamllint", "ansible-lint"]),
-    ("the Debian guest", &["mmdebstrap", "debian-archive-keyring"]),
-];
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  cargo xtask setup\n  cargo xtask setup --check")]
+pub(crate) struct Args {
+    /// Only say what is missing, with status 1 if anything is
+    #[arg(long, conflicts_with = "refresh")]
+    check: bool,
 
-static SOURCE_VERSION: OnceLock<String> = OnceLock::new();
+    /// Let names such as debian-latest move on to what Debian offers now
+    #[arg(long)]
+    refresh: bool,
+}
 
-/// Installs what is missing. With nothing missing it is quick and silent.
-pub(crate) fn ensure() -> Result<()> {
-    require_debian_12()?;
-    let mut installed = installed_packages()?;
-    let missing: Vec<_> = packages().filter(|name| !installed.iter().any(|(have, _)| have == name)).collect();
-    if !missing.is_empty() {
-        update_package_lists()?;
-        privileged("env")?
-            .args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-o", "DPkg::Lock::Timeout=600"])
-            .args(["install", "--yes", "--no-install-recommends"])
-            .args(&missing)
-            .step(&format!("Installing {}", missing.join(" ")))?;
-        installed = installed_packages()?;
+pub(crate) fn run(args: &Args) -> Result<ExitCode> {
+    if args.check {
+        let missing = Missing::among(Need::ALL, &Distribution::current());
+        if !missing.is_empty() {
+            println!("Missing:{}", missing.describe());
+            return Ok(ExitCode::FAILURE);
+        }
+    } else {
+        need(Need::ALL)?;
     }
-    if let Some((_, version)) = installed.into_iter().find(|(name, _)| name == KERNEL_SOURCE) {
-        SOURCE_VERSION.get_or_init(|| version);
+    if args.refresh {
+        cache::forget_names()?;
     }
-    if !has_program("bpf-linker") {
+    eprintln!("Everything is installed.");
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Installs what `needs` lack, or names it where that cannot be done. With nothing missing it is quick and silent.
+pub(crate) fn need(needs: &[Need]) -> Result<()> {
+    let distribution = Distribution::current();
+    let missing = || Missing::among(needs, &distribution);
+    if missing().is_empty() {
+        return Ok(());
+    }
+    ensure!(
+        distribution.is_debian_like,
+        "this task lacks:{}\n  help: install them and put them on PATH; on Debian the lab does that itself",
+        missing().describe()
+    );
+    // Another task may be installing the same.
+    let _lock = cache::lock(&cache::root()?.join("setup.lock"))?;
+    let wanted = missing();
+    if !wanted.is_empty() {
+        eprintln!("Installing what is missing:{}", wanted.describe());
+    }
+    if !wanted.tools.is_empty() {
+        install_packages(&wanted.packages(), &distribution)?;
+    }
+    let left = missing();
+    ensure!(left.tools.is_empty(), "this system's packages did not bring:{}", left.describe());
+    if left.bpf_linker {
         install_bpf_linker()?;
     }
     Ok(())
@@ -53,7 +77,9 @@ pub(crate) fn ensure() -> Result<()> {
 
 /// The Debian version of the installed kernel source.
 pub(crate) fn kernel_source_version() -> Result<&'static str> {
-    SOURCE_VERSION.get().map(String::as_str).with_context(|| format!("{KERNEL_SOURCE} is not installed"))
+    need(&[Need::KERNEL_SOURCE])?;
+    let version = Command::new("dpkg-query").args(["--show", "--showformat=${Version}", "linux-source-6.12"]).read()?;
+    Ok(version.leak())
 }
 
 pub(crate) fn update_package_lists() -> Result<()> {
@@ -62,62 +88,111 @@ pub(crate) fn update_package_lists() -> Result<()> {
 
 /// A program that Debian keeps in /usr/sbin, off an ordinary user's PATH.
 pub(crate) fn sbin(program: &str) -> Command {
-    Command::new(format!("/sbin/{program}"))
+    Command::new(find_program(program).unwrap_or(program.into()))
 }
 
-fn packages() -> impl Iterator<Item = &'static str> {
-    PACKAGES.iter().flat_map(|(_, names)| names.iter().copied())
+#[derive(Debug, PartialEq)]
+struct Distribution {
+    /// Whether apt and Debian's names for packages work here.
+    is_debian_like: bool,
+    codename: String,
 }
 
-fn require_debian_12() -> Result<()> {
-    let release = fs::read_to_string("/etc/os-release").unwrap_or_default();
-    if is_debian_12(&release) && env::consts::ARCH == "x86_64" {
+impl Distribution {
+    fn current() -> Self {
+        Self::parse(&fs::read_to_string("/etc/os-release").unwrap_or_default())
+    }
+
+    fn parse(os_release: &str) -> Self {
+        let value = |key| os_release.lines().find_map(|line| line.strip_prefix(key)).unwrap_or("").trim_matches('"');
+        let mut family = value("ID_LIKE=").split(' ').chain([value("ID=")]);
+        let is_debian_like = family.any(|name| name == "debian" || name == "ubuntu");
+        Self { is_debian_like, codename: value("VERSION_CODENAME=").to_owned() }
+    }
+}
+
+struct Missing {
+    /// Each with its purpose.
+    tools: Vec<(&'static str, Tool)>,
+    bpf_linker: bool,
+    has_packages: bool,
+}
+
+impl Missing {
+    fn among(needs: &[Need], distribution: &Distribution) -> Self {
+        let bpf_linker = needs.contains(&Need::EBPF) && find_program("bpf-linker").is_none();
+        let needs = needs.iter().chain(bpf_linker.then_some(&Need::BPF_LINKER));
+        let tools = needs.flat_map(|need| need.tools.iter().map(|tool| (need.purpose, *tool)));
+        let tools = tools.filter(|(_, (_, sign))| distribution.is_debian_like || !matches!(sign, Sign::File(_)));
+        let tools = tools.filter(|(_, (_, sign))| !sign.is_present()).collect();
+        Self { tools, bpf_linker, has_packages: distribution.is_debian_like }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.tools.is_empty() && !self.bpf_linker
+    }
+
+    fn packages(&self) -> BTreeSet<&'static str> {
+        self.tools.iter().map(|(_, (package, _))| *package).collect()
+    }
+
+    /// A line for each purpose, each after a newline.
+    fn describe(&self) -> String {
+        let mut text = String::new();
+        for tools in self.tools.chunk_by(|a, b| a.0 == b.0) {
+            let name = |(_, (package, sign)): &(_, Tool)| if self.has_packages { *package } else { sign.describe() };
+            let mut names: Vec<_> = tools.iter().map(name).collect();
+            names.dedup();
+            text += &format!("\n  for {}: {}", tools[0].0, names.join(", "));
+        }
+        if self.bpf_linker {
+            text += &format!("\n  for linking eBPF: bpf-linker {BPF_LINKER_VERSION}, from crates.io");
+        }
+        text
+    }
+}
+
+/// Installs those of `packages` that the system's apt offers.
+fn install_packages(packages: &BTreeSet<&str>, distribution: &Distribution) -> Result<()> {
+    update_package_lists()?;
+    let known = Command::new("apt-cache").arg("pkgnames").read()?;
+    let offered: BTreeSet<_> = known.lines().filter(|name| packages.contains(name)).collect();
+    if offered.is_empty() {
         return Ok(());
     }
-    let needs: String = PACKAGES.iter().map(|(job, names)| format!("\n  for {job}: {}", names.join(" "))).collect();
+    // Where part of QEMU came from backports, only the backport of the rest fits beside it.
+    let backports = format!("--target-release={}-backports", distribution.codename);
+    let mut refusal = None;
+    for suite in [None, Some(&backports)] {
+        let mut install = vec!["install", "--yes", "--no-install-recommends", "--no-remove"];
+        install.extend(suite.map(String::as_str).into_iter().chain(offered.iter().copied()));
+        match Command::new("apt-get").arg("--simulate").args(&install).read() {
+            Err(error) => _ = refusal.get_or_insert(error),
+            Ok(_) => {
+                return privileged("env")?
+                    .args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-o", "DPkg::Lock::Timeout=600"])
+                    .args(install)
+                    .step("Installing the packages");
+            }
+        }
+    }
     bail!(
-        "the lab can set itself up only on Debian 12 for x86-64. It needs these packages:{needs}\n  \
-         from crates.io: bpf-linker {BPF_LINKER_VERSION}\n  \
-         help: run it in a Debian 12 container or virtual machine; the isons tool alone needs no lab (docs/install.md)"
+        "apt cannot install these without removing or breaking another package: {:#}\n  \
+         help: settle the conflict with apt yourself, or put the programs on PATH in another way",
+        refusal.context("apt was not asked")?
     )
 }
 
-fn is_debian_12(os_release: &str) -> bool {
-    let has = |wanted| os_release.lines().any(|line| line.replace('"', "") == wanted);
-    has("ID=debian") && has("VERSION_ID=12")
-}
-
-/// Names and versions.
-fn installed_packages() -> Result<Vec<(String, String)>> {
-    // The status is 1 when dpkg has never heard of one of the names, which is no failure here.
-    let output = Command::new("dpkg-query")
-        .args(["--show", "--showformat", "${db:Status-Status} ${Package} ${Version}\n"])
-        .args(packages())
-        .output()
-        .context("cannot run dpkg-query")?;
-    let text = String::from_utf8_lossy(&output.stdout);
-    let installed = text.lines().filter_map(|line| line.strip_prefix("installed ")?.split_once(' '));
-    Ok(installed.map(|(name, version)| (name.to_owned(), version.to_owned())).collect())
-}
-
-fn search_path() -> Vec<PathBuf> {
-    env::split_paths(&env::var_os("PATH").unwrap_or_default()).collect()
-}
-
-fn has_program(name: &str) -> bool {
-    search_path().iter().any(|directory| directory.join(name).is_file())
-}
-
 fn install_bpf_linker() -> Result<()> {
-    let _lock = cache::lock(&cache::root()?.join("bpf-linker.lock"))?;
-    let path = [PathBuf::from(LLVM).join("bin")].into_iter().chain(search_path());
+    let path = env::var_os("PATH").unwrap_or_default();
+    let path = [PathBuf::from(LLVM).join("bin")].into_iter().chain(env::split_paths(&path));
     cargo::command()
         .args(["install", "bpf-linker", "--locked", "--version", BPF_LINKER_VERSION])
         .args(["--no-default-features", "--features", "llvm-22"])
         .env("LLVM_PREFIX", LLVM)
         .env("PATH", env::join_paths(path)?)
-        .step(&format!("Installing bpf-linker {BPF_LINKER_VERSION}"))?;
-    anyhow::ensure!(has_program("bpf-linker"), "bpf-linker is installed, but cargo's bin directory is not on PATH");
+        .step(&format!("Building bpf-linker {BPF_LINKER_VERSION}"))?;
+    ensure!(find_program("bpf-linker").is_some(), "bpf-linker is installed, but cargo's bin directory is not on PATH");
     Ok(())
 }
 
@@ -125,10 +200,27 @@ fn install_bpf_linker() -> Result<()> {
 mod tests {
     use super::*;
 
+    const ABSENT: Need = Need {
+        purpose: "a test",
+        tools: &[
+            ("dash", Sign::Program("sh")),
+            ("first", Sign::Program("isons-absent")),
+            ("second-dev", Sign::File("/isons-absent.h")),
+        ],
+    };
+
     #[test]
-    fn only_debian_12_is_set_up() {
-        assert!(is_debian_12("VERSION_ID=\"12\"\nID=debian\n"));
-        assert!(!is_debian_12("VERSION_ID=\"13\"\nID=debian\n"));
-        assert!(!is_debian_12("VERSION_ID=\"12\"\nID=other\nID_LIKE=debian\n"));
+    fn debian_and_its_offspring_get_packages() {
+        let debian = Distribution::parse("VERSION_CODENAME=trixie\nID=debian\n");
+        assert_eq!(debian, Distribution { is_debian_like: true, codename: "trixie".into() });
+        assert!(Distribution::parse("ID=mint\nID_LIKE=\"ubuntu debian\"\n").is_debian_like);
+        assert_eq!(Missing::among(&[ABSENT], &debian).describe(), "\n  for a test: first, second-dev");
+    }
+
+    #[test]
+    fn another_distribution_is_asked_only_for_programs() {
+        let other = Distribution::parse("ID=fedora\n");
+        assert_eq!(Missing::among(&[ABSENT], &other).describe(), "\n  for a test: isons-absent");
+        assert!(Missing::among(&[Need::BINDINGS], &other).is_empty());
     }
 }

@@ -16,9 +16,15 @@ use toolchain::Toolchain;
 /// On failure, says why and ends the build script.
 pub fn build(name: &str) {
     if let Err(message) = try_build(name) {
-        eprintln!("error: {message}");
+        // Cargo shows these first, ahead of its own account of the failure.
+        message.lines().for_each(|line| println!("cargo::error={line}"));
         process::exit(1);
     }
+}
+
+/// Whether this machine has a Rust compiler that can target BPF.
+pub fn has_compiler() -> bool {
+    Toolchain::find_compiler("bpfel-unknown-none").is_some()
 }
 
 fn try_build(name: &str) -> Result<(), String> {
@@ -43,7 +49,7 @@ fn try_build(name: &str) -> Result<(), String> {
         .env_remove("CARGO_BUILD_BUILD_DIR");
     let status = cargo.status().map_err(|error| format!("cannot run {cargo:?}: {error}"))?;
     if !status.success() {
-        return Err(format!("the eBPF program `{name}` did not compile; see above"));
+        return Err(format!("the eBPF program `{name}` did not compile; the messages follow"));
     }
 
     let object = target_dir.join(target).join("release").join(name);

@@ -6,8 +6,9 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
-use isons_guest_init::{Job, PAYLOAD};
+use anyhow::{Context, Result, bail, ensure};
+use isons_guest_init::{Job, PAYLOAD, SharedDirectory};
+use nix::errno::Errno;
 use nix::kmod::{ModuleInitFlags, finit_module};
 use nix::mount::{MsFlags, mount};
 
@@ -73,6 +74,18 @@ pub(crate) fn furnish_minimal() -> Result<()> {
     let status = Command::new("/bin/busybox").args(["sh", "-c", script]).env("PATH", PATH).status()?;
     ensure!(status.success(), "`{script}` ended with {status}");
     Ok(())
+}
+
+/// Returns the share's top directory.
+pub(crate) fn mount_share(share: &SharedDirectory) -> Result<File> {
+    let context = || format!("cannot mount a share on {}", share.at.display());
+    fs::create_dir_all(&share.at).with_context(context)?;
+    let flags = if share.read_only { MsFlags::MS_RDONLY } else { MsFlags::empty() };
+    match mount(Some(share.tag.as_str()), &share.at, Some("virtiofs"), flags, None::<&str>) {
+        Err(Errno::ENODEV) => bail!("--share needs a kernel with CONFIG_VIRTIO_FS"),
+        mounted => mounted.with_context(context)?,
+    }
+    Ok(File::open(&share.at)?)
 }
 
 pub(crate) fn wake_cpus() -> Result<()> {

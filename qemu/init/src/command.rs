@@ -22,6 +22,7 @@ pub(crate) fn serve(job: &Job) -> Result<()> {
     if Path::new(LATE_FILES).exists() {
         boot::move_tree(Path::new(LATE_FILES), Path::new("/"))?;
     }
+    let shares = job.shares.iter().map(boot::mount_share).collect::<Result<Vec<_>>>()?;
     if job.wake_cpus {
         boot::wake_cpus()?;
     }
@@ -44,6 +45,8 @@ pub(crate) fn serve(job: &Job) -> Result<()> {
             stderr_len: stderr_len.join().map_err(lost)??,
         })
     })?;
+    // Writes go straight to the host, but not those to a mapping that a background process still has.
+    shares.iter().try_for_each(nix::unistd::syncfs).context("cannot write a share back to the host")?;
     status_port.write_all(format!("{}\n", serde_json::to_string(&outcome)?).as_bytes())?;
     loop {
         thread::park();

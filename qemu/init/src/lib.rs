@@ -34,6 +34,7 @@ pub struct Job {
     pub root: Option<PathBuf>,
     /// Further disks, each with its mount point.
     pub mounts: Vec<(PathBuf, PathBuf)>,
+    pub shares: Vec<SharedDirectory>,
     /// A command to run in the new root before systemd starts.
     pub before_boot: Vec<String>,
     pub command: Vec<String>,
@@ -42,6 +43,17 @@ pub struct Job {
     pub terminal: bool,
     /// Whether to bring every CPU online just before the command.
     pub wake_cpus: bool,
+}
+
+/// A directory of the host, which is mounted just before the command runs.
+#[derive(Serialize, Deserialize)]
+pub struct SharedDirectory {
+    /// The name of its virtiofs device.
+    pub tag: String,
+    /// The mount point.
+    pub at: PathBuf,
+    /// The host refuses writes in any case. This gives them the usual error.
+    pub read_only: bool,
 }
 
 /// How the command ended. The lengths tell the lab when it has all of the output.

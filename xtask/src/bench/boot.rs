@@ -21,7 +21,7 @@ pub(super) fn run() -> Result<()> {
     fs::set_permissions(&init, fs::Permissions::from_mode(0o755))?;
     let mut initramfs = Initramfs::default();
     initramfs.copy(&init, Path::new("/init"))?;
-    initramfs.copy(Path::new("/bin/busybox"), Path::new("/busybox"))?;
+    initramfs.copy(&crate::vm::rootfs::busybox()?, Path::new("/busybox"))?;
     let machine = Machine {
         image: &Kernel::Patched.image(None)?,
         initramfs: &initramfs.write()?,
@@ -31,6 +31,7 @@ pub(super) fn run() -> Result<()> {
         cpus: crate::vm::DEFAULT_CPUS,
         parallel: false,
         icount: false,
+        shares: &[],
         further_args: &[],
     };
 

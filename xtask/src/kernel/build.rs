@@ -94,6 +94,7 @@ pub(crate) fn make(checkout: &Checkout) -> Command {
 
 /// Lays `fragments` over `tinyconfig`, and warns of each option that Kconfig drops.
 pub(crate) fn configure(checkout: &Checkout, fragments: &str) -> Result<()> {
+    crate::setup::need(&[crate::setup::Need::KERNEL_BUILD])?;
     // Kbuild rebuilds by the options that changed, so starting from nothing costs no objects.
     let path = checkout.path.join(OBJECTS).join(".config");
     make(checkout).arg("tinyconfig").read()?;

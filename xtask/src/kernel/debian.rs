@@ -10,8 +10,9 @@ use anyhow::{Context, Result};
 
 use super::Image;
 use crate::apt::Archive;
+use crate::cache;
 use crate::process::Run;
-use crate::{cache, setup};
+use crate::setup::{self, Need};
 
 /// What a guest needs to reach its disks and ports.
 const EARLY_MODULES: [&str; 4] = ["virtio_pci", "virtio_blk", "virtio_console", "ext4"];
@@ -152,6 +153,7 @@ fn unpack(archive: Archive, release: &str, entry: &Path) -> Result<()> {
 }
 
 fn pack_modules(files: &Path, release: &str, entry: &Path) -> Result<()> {
+    setup::need(&[Need::MODULES])?;
     let modules = files.join("lib/modules");
     for directory in LEFT_OUT.map(|name| modules.join(release).join("kernel").join(name)) {
         if directory.exists() {

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::progress::Progress;
 use super::{Tally, lint};
 use crate::kernel::source::Source;
 use crate::kernel::{Kernel, checkpatch, series};
@@ -54,7 +55,7 @@ pub(super) fn named(name: &str) -> Option<Check> {
     LINTS.iter().chain(OTHERS).copied().find(|check| check.name == name)
 }
 
-pub(super) fn run(checks: &[Check], full: bool) -> Tally {
+pub(super) fn run(checks: &[Check], full: bool, progress: &Progress) -> Tally {
     let mut tally = Tally::default();
     for check in checks {
         tally += match check.run {
@@ -62,8 +63,10 @@ pub(super) fn run(checks: &[Check], full: bool) -> Tally {
                 println!("{} ... ignored, slow", check.name);
                 Tally { skipped: 1, ..Tally::default() }
             }
-            Runner::One(run) => Tally::of(check.name, run()),
-            Runner::Many(run) => run().unwrap_or_else(|error| Tally::of(check.name, Err(error))),
+            Runner::One(run) => progress.once(check.name, "", || Tally::of(check.name, run())),
+            Runner::Many(run) => {
+                progress.once(check.name, "", || run().unwrap_or_else(|error| Tally::of(check.name, Err(error))))
+            }
         };
     }
     tally

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 
+use super::progress::Progress;
 use super::suite::{GuestSpec, Suite};
 use super::{Args, Tally};
 use crate::cargo::{Profile, Programs};
@@ -22,12 +23,14 @@ const FULL_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
 
 struct Boot {
     label: String,
+    /// Tells it from other boots with the same label.
+    identity: String,
     guest: Guest,
     command: Vec<String>,
     tests: usize,
 }
 
-pub(super) fn run(suites: &[Suite], wanted: &dyn Fn(&str) -> bool, args: &Args) -> Result<Tally> {
+pub(super) fn run(suites: &[Suite], wanted: &dyn Fn(&str) -> bool, args: &Args, progress: &Progress) -> Result<Tally> {
     let programs = Programs::build_targets(Profile::Dev, suites.iter().map(|suite| format!("--test={}", suite.name)))?;
     let mut tally = Tally::default();
     let mut boots = Vec::new();
@@ -49,7 +52,7 @@ pub(super) fn run(suites: &[Suite], wanted: &dyn Fn(&str) -> bool, args: &Args) 
     let work = || {
         let mut tally = Tally::default();
         while let Some(boot) = queue.lock().ok().and_then(|mut queue| queue.next()) {
-            tally += boot.run(live);
+            tally += progress.once(&boot.label, &boot.identity, || boot.run(live));
         }
         tally
     };
@@ -88,7 +91,7 @@ fn plan(
     }
 
     let in_guest = format!("/usr/local/bin/{}-tests", suite.name);
-    for spec in &specs {
+    for (number, spec) in suite.guests.iter().enumerate().filter(|(_, spec)| args.full || !spec.full) {
         let debug_too = spec.kernel == Kernel::Patched && (args.full || args.kernel == Some(Kernel::Debug));
         let kernels = match &args.kernel {
             Some(kernel @ Kernel::Debian(_)) => vec![kernel.clone()],
@@ -114,7 +117,7 @@ fn plan(
             }
             let flags = [&in_guest, "--test-threads=1", "--include-ignored", "--exact"];
             let command = flags.into_iter().chain(names.iter().map(|name| name.as_str())).map(Into::into).collect();
-            boots.push(Boot { label, guest, command, tests: names.len() });
+            boots.push(Boot { label, identity: format!("{number} {names:?}"), guest, command, tests: names.len() });
         }
     }
     Ok(tally)

@@ -7,8 +7,10 @@ use anyhow::{Context, Result};
 
 use super::Tally;
 use crate::cargo;
+use crate::setup::{self, Need};
 
 pub(super) fn run(filter: &str) -> Result<Tally> {
+    setup::need(&[Need::EBPF])?;
     let mut cargo = cargo::command();
     cargo.args(["test", "--workspace", "--no-fail-fast", "--", filter]).stdin(Stdio::null()).stdout(Stdio::piped());
     let mut child = cargo.spawn().context("cannot run cargo")?;

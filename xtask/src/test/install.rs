@@ -7,9 +7,11 @@ use anyhow::{Result, ensure};
 
 use crate::cargo;
 use crate::process::Run;
+use crate::setup::{self, Need};
 
 /// Installs the last commit, first with no BPF compiler.
 pub(super) fn check() -> Result<()> {
+    setup::need(&[Need::EBPF])?;
     let scratch = tempfile::tempdir()?;
     let install = || {
         let mut cargo = cargo::command();
@@ -20,7 +22,11 @@ pub(super) fn check() -> Result<()> {
     };
     let refusal = install().env("ISONS_BPF_RUSTC", "/nowhere").output()?;
     let said = String::from_utf8_lossy(&refusal.stderr);
-    ensure!(!refusal.status.success() && said.contains("help: "), "the build did not say what to install:\n{said}");
+    let first_error = said.lines().find(|line| line.starts_with("error")).unwrap_or_default();
+    ensure!(
+        !refusal.status.success() && first_error.ends_with("needs a Rust compiler that can target BPF"),
+        "the build's first error did not say what it lacks:\n{said}"
+    );
 
     install().step("Running cargo install")?;
     let installed: Vec<_> = fs::read_dir(scratch.path().join("bin"))?.flatten().map(|file| file.file_name()).collect();

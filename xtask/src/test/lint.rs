@@ -7,6 +7,7 @@ use anyhow::Result;
 
 use crate::cargo;
 use crate::process::Run;
+use crate::setup::{self, Need};
 
 /// A workspace of its own.
 const PROGRAMS: &str = "ebpf/programs";
@@ -30,6 +31,7 @@ pub(super) fn check() -> Result<()> {
 
 /// `--all-targets` would leave out the suites, since they have `test = false`.
 fn on_every_target(subcommand: &str, flags: &[&str]) -> Result<()> {
+    setup::need(&[Need::EBPF])?;
     for targets in ["--all-targets", "--test=*"] {
         let label = format!("Running cargo {subcommand} {targets}");
         cargo::command().args([subcommand, "--workspace", "--locked", targets]).args(flags).step(&label)?;
@@ -39,6 +41,7 @@ fn on_every_target(subcommand: &str, flags: &[&str]) -> Result<()> {
 
 /// With Debian's toolchain, the one that has `core` for BPF.
 pub(super) fn clippy_ebpf() -> Result<()> {
+    setup::need(&[Need::EBPF, Need::EBPF_CLIPPY])?;
     let path = env::var_os("PATH").unwrap_or_default();
     Command::new("/usr/bin/cargo-clippy")
         .current_dir(cargo::workspace().join(PROGRAMS))
@@ -52,16 +55,19 @@ pub(super) fn clippy_ebpf() -> Result<()> {
 }
 
 pub(super) fn shellcheck() -> Result<()> {
+    setup::need(&[Need::SHELLCHECK])?;
     Command::new("shellcheck").current_dir(cargo::workspace()).args(SHELL_SCRIPTS).read().map(drop)
 }
 
 pub(super) fn yamllint() -> Result<()> {
+    setup::need(&[Need::YAMLLINT])?;
     let mut yamllint = Command::new("yamllint");
     yamllint.current_dir(cargo::workspace().join("packaging"));
     yamllint.args(["--strict", "--config-file", "yamllint.yml", "."]).read().map(drop)
 }
 
 pub(super) fn ansible_lint() -> Result<()> {
+    setup::need(&[Need::ANSIBLE_LINT])?;
     // It leaves a cache behind, and Ansible wants a UTF-8 locale.
     let home = tempfile::tempdir()?;
     let mut lint = Command::new("ansible-lint");

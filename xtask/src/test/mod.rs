@@ -5,6 +5,7 @@ mod guests;
 mod host;
 mod install;
 mod lint;
+mod progress;
 mod released;
 mod suite;
 mod tally;
@@ -14,9 +15,11 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 
+use self::progress::Progress;
 use self::suite::Suite;
 pub(crate) use self::tally::Tally;
 use crate::kernel::Kernel;
+use crate::setup::{self, Need};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  cargo xtask test\n  cargo xtask test lint\n  \
@@ -25,6 +28,10 @@ pub(crate) struct Args {
     /// Add the slow suites, and run the guest tests again under KASAN and lockdep
     #[arg(long)]
     full: bool,
+
+    /// Leave out the checks and guests that have already passed on the checkout as it is now
+    #[arg(long)]
+    resume: bool,
 
     /// Boot only the guests that have this kernel. Any of Debian's can stand in for those that a suite names
     #[arg(long)]
@@ -38,24 +45,32 @@ pub(crate) fn run(args: &Args) -> Result<ExitCode> {
     let filter = args.filter.as_deref();
     let suites = Suite::all()?;
     let (head, prefix) = filter.map(|filter| filter.split_once("::").unwrap_or((filter, ""))).unwrap_or_default();
-    let in_guests = |suites: &[Suite], wanted: &dyn Fn(&str) -> bool| guests::run(suites, wanted, args);
+    if filter.is_none() {
+        // All at once and first, so that sudo asks while someone is still watching.
+        setup::need(Need::ALL)?;
+    }
+    let progress = Progress::open(args.resume)?;
+    let in_guests = |suites: &[Suite], wanted: &dyn Fn(&str) -> bool| guests::run(suites, wanted, args, &progress);
+    let on_host = |part: &str| {
+        progress.once("host", part, || host::run(part).unwrap_or_else(|error| Tally::of("host", Err(error))))
+    };
     let mut tally = Tally::default();
     match filter {
         None => {
-            tally += checks::run(checks::LINTS, args.full);
-            tally += host::run("")?;
-            tally += checks::run(checks::OTHERS, args.full);
+            tally += checks::run(checks::LINTS, args.full, &progress);
+            tally += on_host("");
+            tally += checks::run(checks::OTHERS, args.full, &progress);
             tally += in_guests(&suites, &|_| true)?;
         }
-        Some("lint") => tally += checks::run(checks::LINTS, args.full),
-        Some("host") => tally += host::run("")?,
+        Some("lint") => tally += checks::run(checks::LINTS, args.full, &progress),
+        Some("host") => tally += on_host(""),
         Some("guests") => tally += in_guests(&suites, &|_| true)?,
-        Some(name) if let Some(check) = checks::named(name) => tally += checks::run(&[check], true),
+        Some(name) if let Some(check) = checks::named(name) => tally += checks::run(&[check], true, &progress),
         Some(_) if let Some(suite) = suites.iter().find(|suite| suite.name == head) => {
             tally += in_guests(std::slice::from_ref(suite), &|test| test.starts_with(prefix))?;
         }
         Some(part) => {
-            tally += host::run(part)?;
+            tally += on_host(part);
             tally += in_guests(&suites, &|test| test.contains(part))?;
         }
     }

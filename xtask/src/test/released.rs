@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use crate::cache;
 use crate::cargo::{self, Programs};
 use crate::process::Run;
+use crate::setup::{self, Need};
 
 const COMMIT: &str = "a7309bff372f02f1118657e1c62fb1a46d0a8884";
 /// Stands in for the release's xtask, so that its own code makes its package and its `setup` installs nothing.
@@ -32,6 +33,7 @@ impl Released {
 }
 
 fn build(programs: &Programs, entry: &Path) -> Result<()> {
+    setup::need(&[Need::PACKAGE])?;
     let git = || {
         let mut git = Command::new("git");
         git.current_dir(cargo::workspace());
@@ -60,7 +62,7 @@ fn build(programs: &Programs, entry: &Path) -> Result<()> {
     in_tree(cargo::command())
         .args(["build", "--workspace", "--locked", "--bin=isons", "--bin=isons-guest-init", "--bin=xtask"])
         .step(&format!("Building the last release, commit {COMMIT:.7}"))?;
-    let package = in_tree(cargo::without_own_package(Command::new(target.join("debug/xtask"))))
+    let package = in_tree(xtask_launcher::without_own_package(Command::new(target.join("debug/xtask"))))
         .envs([("ISONS_PROFILE", "dev"), ("SOURCE_DATE_EPOCH", &date)])
         .read()?;
     fs::copy(package, entry.join("isons.deb"))?;

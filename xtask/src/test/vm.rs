@@ -15,6 +15,8 @@ pub(super) fn run() -> Result<Tally> {
     let tests: [(_, Test); _] = [
         ("the_commands_streams_files_and_status_are_its_own", streams_files_and_status),
         ("a_panic_is_status_125_with_the_console", panic),
+        ("a_failed_commands_writes_to_a_share_are_on_the_host", shares),
+        ("a_bisection_gets_a_crash_as_bad_and_a_wrong_set_up_as_no_verdict", bisect),
         ("a_hang_is_status_125_and_leaves_no_qemu", hang),
     ];
     let mut tally = Tally::default();
@@ -60,6 +62,34 @@ fn panic() -> Result<()> {
     expect(&output, 125, "Kernel panic - not syncing: sysrq triggered crash")?;
     ensure!(output.stdout.is_empty(), "the console leaked to stdout");
     Ok(())
+}
+
+fn shares() -> Result<()> {
+    let scratch = tempfile::tempdir()?;
+    let [writable, read_only] = ["a b,c:d", "ro"].map(|name| scratch.path().join(name));
+    for directory in [&writable, &read_only] {
+        fs::create_dir(directory)?;
+        fs::write(directory.join("old"), "from the host")?;
+    }
+    let script = "cd '/tmp/x y,z:1'; cp /ro/old new; rm old; nproc > cpus; cat /sys/class/dmi/id/sys_vendor > vendor
+                  mount -o remount,rw /ro; rm /ro/old; exit 3";
+    let output = vm()?
+        .arg(format!("--share={}:/tmp/x y,z:1", writable.display()))
+        .arg(format!("--share={}:/ro:ro", read_only.display()))
+        .args(["--cpus=3", "--qemu", "-smbios", "--qemu", "type=1,manufacturer=a b", "--", "sh", "-c", script])
+        .output()?;
+    expect(&output, 3, "Read-only file system")?;
+    let written = ["new", "cpus", "vendor", "old"].map(|name| fs::read_to_string(writable.join(name)).ok());
+    let expected = [Some("from the host"), Some("3\n"), Some("a b\n"), None];
+    ensure!(written.each_ref().map(Option::as_deref) == expected, "the share holds {written:?}");
+    ensure!(read_only.join("old").exists(), "the guest changed a read-only share");
+    Ok(())
+}
+
+fn bisect() -> Result<()> {
+    let crash = ["--", "sh", "-c", "echo c > /proc/sysrq-trigger"];
+    expect(&vm()?.arg("--bisect").args(crash).output()?, 1, "Kernel panic")?;
+    expect(&vm()?.args(["--bisect", "--qemu=-device", "--qemu=absent"]).args(crash).output()?, 255, "absent")
 }
 
 fn hang() -> Result<()> {

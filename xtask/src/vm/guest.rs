@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
+use std::fmt;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -13,8 +14,10 @@ use super::initramfs::Initramfs;
 use super::monitor::{self, Input, Streams};
 use super::qemu::Machine;
 use super::rootfs::{self, Rootfs};
+use super::share::Share;
 use crate::cargo::{self, Programs};
 use crate::kernel::{Image, Kernel};
+use crate::setup::{self, Need};
 
 pub(crate) const DEFAULT_CPUS: u8 = 2;
 pub(super) const DEFAULT_TIMEOUT_SECONDS: u64 = 1800;
@@ -22,6 +25,16 @@ pub(super) const DEFAULT_TIMEOUT_SECONDS: u64 = 1800;
 const TREE: &str = "/srv/trixie";
 /// The boot mounts over these, or clears them.
 const VOLATILE: [&str; 7] = ["/tmp", "/var/tmp", "/run", "/var/run", "/dev", "/proc", "/sys"];
+
+/// Marks the error of a `--source` tree that gave no kernel to boot.
+#[derive(Debug)]
+pub(super) struct NoKernel;
+
+impl fmt::Display for NoKernel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the kernel did not build")
+    }
+}
 
 #[derive(Clone)]
 pub(crate) struct Guest {
@@ -34,6 +47,7 @@ pub(crate) struct Guest {
     pub(crate) tree: bool,
     /// Paths on the host, each with its absolute path in the guest.
     pub(crate) files: Vec<(PathBuf, PathBuf)>,
+    pub(crate) shares: Vec<Share>,
     pub(crate) env: BTreeMap<String, String>,
     /// A command that runs in the Debian root before systemd starts.
     pub(crate) before_boot: Vec<String>,
@@ -58,6 +72,7 @@ impl Guest {
             rootfs: Rootfs::Minimal,
             tree: false,
             files: Vec::new(),
+            shares: Vec::new(),
             env: BTreeMap::new(),
             before_boot: Vec::new(),
             append: String::new(),
@@ -102,12 +117,15 @@ impl Guest {
             command: command.iter().map(|word| word.as_ref().to_owned()).collect(),
             env: self.env.clone(),
             terminal: streams.input == Input::Terminal,
+            shares: self.shares.iter().enumerate().map(|(number, share)| share.in_guest(number)).collect(),
             wake_cpus: self.parallel,
             ..Job::default()
         };
         // The user's files come first, so that a wrong path is found before a kernel is built.
         let mut initramfs = self.payload()?;
-        let image = self.kernel.image(self.source.as_deref())?;
+        setup::need(if self.gdb { &[Need::QEMU, Need::GDB] } else { &[Need::QEMU] })?;
+        let image = self.kernel.image(self.source.as_deref());
+        let image = if self.source.is_some() { image.context(NoKernel) } else { image }?;
         let disks = self.attach_disks(&image, &mut job)?;
         for (number, module) in image.modules.iter().flat_map(|modules| &modules.early).enumerate() {
             let path = PathBuf::from(format!("/modules/{number}.ko"));
@@ -125,6 +143,7 @@ impl Guest {
             cpus: self.cpus,
             parallel: self.parallel,
             icount: self.icount,
+            shares: &self.shares,
             further_args: &self.qemu_args,
         };
         monitor::run(&machine, streams, self.timeout, self.gdb)
@@ -160,9 +179,10 @@ impl Guest {
         let recipes = cargo::workspace().join("qemu/rootfs");
         match self.rootfs {
             Rootfs::Minimal => {
-                initramfs.copy(Path::new("/bin/busybox"), &in_root("/bin/busybox"))?;
+                let busybox = rootfs::busybox()?;
+                initramfs.copy(&busybox, &in_root("/bin/busybox"))?;
                 initramfs.copy(&recipes.join("minimal"), &in_root("/"))?;
-                let mut programs = vec![isons];
+                let mut programs = vec![isons, &busybox];
                 programs.extend(self.files.iter().map(|(host, _)| host.as_path()));
                 initramfs.libraries(&programs, &in_root("/"))?;
             }

@@ -6,6 +6,8 @@ pub(crate) mod initramfs;
 mod monitor;
 pub(crate) mod qemu;
 pub(crate) mod rootfs;
+mod share;
+mod trace;
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
@@ -15,9 +17,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use self::guest::NoKernel;
 pub(crate) use self::guest::{DEFAULT_CPUS, Guest};
-use self::monitor::{Input, Streams};
+use self::monitor::{GuestFault, Input, Streams};
 pub(crate) use self::rootfs::Rootfs;
+use self::share::Share;
 use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
 use crate::process::Run;
@@ -45,6 +49,10 @@ pub(crate) struct Args {
     /// Copy a file or directory into the guest, keeping the mode of each file
     #[arg(long, value_name = "HOST:GUEST", value_parser = parse_file)]
     file: Vec<(PathBuf, PathBuf)>,
+
+    /// Mount a directory of the host in the guest, read-only with :ro
+    #[arg(long, value_name = "HOST:GUEST[:ro]")]
+    share: Vec<Share>,
 
     /// Add to the kernel's command line
     #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
@@ -79,6 +87,10 @@ pub(crate) struct Args {
     #[arg(long)]
     icount: bool,
 
+    /// End as `git bisect run` expects: 1 if CMD or the kernel fails, and 125 if the kernel does not build
+    #[arg(long, requires = "command")]
+    bisect: bool,
+
     /// The command to run as root [default: a shell]
     #[arg(last = true, value_name = "CMD")]
     command: Vec<String>,
@@ -96,6 +108,24 @@ pub(crate) fn parse_file(text: &str) -> Result<(PathBuf, PathBuf), String> {
 
 /// Returns the command's exit status.
 pub(crate) fn run(args: Args) -> Result<u8> {
+    if !args.bisect {
+        return boot(args);
+    }
+    let (good, bad, skip, abort) = (0, 1, 125, 255);
+    Ok(boot(args).map_or_else(
+        |error| {
+            eprintln!("error: {error:#}");
+            match () {
+                () if error.is::<GuestFault>() => bad,
+                () if error.is::<NoKernel>() => skip,
+                () => abort,
+            }
+        },
+        |status| if status == 0 { good } else { bad },
+    ))
+}
+
+fn boot(args: Args) -> Result<u8> {
     let input = match (io::stdin().is_terminal(), args.command.is_empty()) {
         (true, true) => Input::Terminal,
         (true, false) => Input::None,
@@ -108,6 +138,7 @@ pub(crate) fn run(args: Args) -> Result<u8> {
         rootfs: args.rootfs,
         tree: args.tree,
         files: args.file,
+        shares: args.share,
         append: args.append.join(" "),
         memory_mib: args.memory,
         cpus: args.cpus,

@@ -1,5 +1,6 @@
 //! One run of QEMU: starts it, carries the command's streams, and ends it.
 
+use std::fmt;
 use std::io::{self, BufRead, BufReader, Read, Seek, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::{Child, Command, Stdio};
@@ -14,8 +15,11 @@ use nix::unistd::Pid;
 
 use super::console::Console;
 use super::qemu::{self, Machine};
+use super::share::Server;
+use super::trace;
 
 const CONSOLE: &str = "console";
+const STOPPED: &str = "the guest stopped before its command ended";
 const CHANNELS: [&str; 5] = [CONSOLE, STDIN_PORT, STDOUT_PORT, STDERR_PORT, STATUS_PORT];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,6 +36,18 @@ pub(super) struct Streams<'a> {
     pub(super) stdout: &'a mut (dyn Write + Send),
     pub(super) stderr: &'a mut (dyn Write + Send),
 }
+
+/// A guest that started, and then crashed, warned or hung. The text holds the console.
+#[derive(Debug)]
+pub(super) struct GuestFault(String);
+
+impl fmt::Display for GuestFault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for GuestFault {}
 
 enum Event {
     Output(u64),
@@ -60,6 +76,7 @@ impl Drop for Qemu {
 /// Returns the command's exit status.
 pub(super) fn run(machine: &Machine<'_>, streams: Streams<'_>, timeout: Duration, gdb: bool) -> Result<u8> {
     let mut command = machine.command();
+    let _servers = Server::start_all(machine.shares, machine.memory_mib, &mut command)?;
     if gdb {
         eprintln!("The guest waits for a debugger:\n  {}", qemu::add_gdb(&mut command, machine.image));
     }
@@ -85,6 +102,7 @@ pub(super) fn run(machine: &Machine<'_>, streams: Streams<'_>, timeout: Duration
         drop(qemu);
         (result, console.join().unwrap_or_default())
     });
+    let has_ended = result.as_ref().is_err_and(|error| error.to_string() == STOPPED);
     let cause = match (result, &console.report) {
         (Ok(status), None) => return Ok(status),
         (Err(error), None) if error.is::<io::Error>() => return Err(error),
@@ -93,7 +111,17 @@ pub(super) fn run(machine: &Machine<'_>, streams: Streams<'_>, timeout: Duration
     };
     let stale_code = machine.parallel && cause.contains("Oops: int3");
     let help = if stale_code { "\nhelp: a kernel cannot safely patch its code on parallel emulated CPUs" } else { "" };
-    bail!("{cause}{}\nthe end of the console:{}{help}", qemu_said(), console.tail())
+    let mut lines = Vec::from(console.tail);
+    if let Some(vmlinux) = &machine.image.vmlinux {
+        trace::annotate(&mut lines, vmlinux);
+    }
+    let tail: String = lines.iter().map(|line| format!("\n  {line}")).collect();
+    let said = qemu_said();
+    // QEMU connects before it has read all of its arguments, and that it refuses one is no fault of the kernel's.
+    if has_ended && tail.is_empty() && !said.is_empty() {
+        bail!("QEMU did not start{said}");
+    }
+    Err(GuestFault(format!("{cause}{said}\nthe end of the console:{tail}{help}")).into())
 }
 
 fn start(mut command: Command, owns_terminal: bool) -> Result<(Qemu, [UnixStream; CHANNELS.len()])> {
@@ -140,7 +168,7 @@ fn await_outcome(events: &Receiver<Event>, timeout: Duration) -> Result<u8> {
             Ok(Event::Output(length)) => received += length,
             Ok(Event::Ended(outcome)) => ended = Some(outcome),
             Ok(Event::Unwritable(error)) => return Err(error).context("cannot pass on the command's output"),
-            Ok(Event::QemuGone) => bail!("the guest stopped before its command ended"),
+            Ok(Event::QemuGone) => bail!(STOPPED),
             Err(_) => bail!("the guest timed out after {} seconds", timeout.as_secs()),
         }
         if let Some(outcome) = ended.as_ref().filter(|outcome| received >= outcome.stdout_len + outcome.stderr_len) {

@@ -8,6 +8,7 @@ use std::process::Command;
 
 use isons_guest_init::MARK;
 
+use super::share::Share;
 use crate::kernel::Image;
 use crate::process;
 
@@ -28,6 +29,7 @@ pub(crate) struct Machine<'a> {
     /// Whether emulated CPUs run at the same time. The kernel then boots on one, and the guest wakes the others.
     pub(crate) parallel: bool,
     pub(crate) icount: bool,
+    pub(crate) shares: &'a [Share],
     pub(crate) further_args: &'a [OsString],
 }
 

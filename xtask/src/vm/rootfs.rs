@@ -7,7 +7,8 @@ use anyhow::{Context, Result};
 use serde::Deserialize;
 
 use crate::process::{Run, privileged};
-use crate::{cache, cargo};
+use crate::setup::{self, Need};
+use crate::{apt, cache, cargo};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -29,6 +30,14 @@ struct Recipe {
     hooks: Vec<String>,
 }
 
+/// The minimal guest's busybox. Installing Debian's static one would remove the one that most machines boot with.
+pub(crate) fn busybox() -> Result<PathBuf> {
+    if setup::find_program("apt-get").is_none() {
+        return setup::find_program("busybox").context("the minimal guest needs busybox on PATH");
+    }
+    Ok(apt::unpacked(&["busybox-static/bookworm"])?.join("bin/busybox"))
+}
+
 /// An ext4 image, built on first use.
 pub(crate) fn debian_disk() -> Result<PathBuf> {
     let path = cargo::workspace().join("qemu/rootfs/debian.toml");
@@ -37,6 +46,7 @@ pub(crate) fn debian_disk() -> Result<PathBuf> {
     // The tree is root's, so an ordinary user could not clear it out of an unfinished entry.
     let tree = cache::root()?.join("rootfs-tree").join(&key);
     let entry = cache::entry("rootfs", &key, |entry| {
+        setup::need(&[Need::DEBIAN_GUEST])?;
         let recipe = toml::from_str(&text).with_context(|| format!("cannot read {}", path.display()))?;
         let remove_tree = || privileged("rm")?.args(["-rf", "--one-file-system"]).arg(&tree).read();
         remove_tree()?;
@@ -67,7 +77,7 @@ fn pack(recipe: &Recipe, tree: &Path, disk: &Path) -> Result<()> {
     let used_mib: u64 = usage.split_whitespace().next().context("du printed nothing")?.parse()?;
     // Inode tables take a share of the disk. Making the file here keeps it the user's own.
     File::create(disk)?.set_len(((used_mib + recipe.free_mib) * 9 / 8) << 20)?;
-    privileged("/sbin/mke2fs")?
+    privileged(&setup::sbin("mke2fs").get_program().to_string_lossy())?
         .args(["-q", "-t", "ext4", "-O", "^has_journal", "-m", "0", "-i", "8192", "-E", "lazy_itable_init=0", "-d"])
         .args([tree, disk])
         .step("Making its disk")
