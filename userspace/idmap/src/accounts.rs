@@ -1,13 +1,15 @@
 //! Users and groups: the ids that no range may take.
 
-use std::ops::Range;
+use std::marker::PhantomData;
 
-use crate::{Gids, Id, IdKind, Kind, Uids, text};
+use crate::{Gids, Id, IdKind, IdRange, Kind, Uids, text};
 
 /// One account.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct User {
+    /// The login name, which need not be UTF-8.
     pub name: Vec<u8>,
+    /// The user id.
     pub uid: Id<Uids>,
     /// The primary group.
     pub gid: Id<Gids>,
@@ -16,7 +18,9 @@ pub struct User {
 /// A line of `passwd` or `group`.
 #[derive(Clone, Copy, Debug)]
 pub struct Record<'a> {
+    /// The name of the user or the group.
     pub name: &'a [u8],
+    /// The uid or the gid.
     pub id: u32,
     /// A user's primary group; `None` for a group.
     pub gid: Option<u32>,
@@ -35,6 +39,15 @@ pub fn group(bytes: &[u8]) -> impl Iterator<Item = Record<'_>> {
     records(bytes).map(|(name, id, _)| Record { name, id, gid: None })
 }
 
+/// Each member that a `group` file lists, with the group's gid.
+pub fn members(bytes: &[u8]) -> impl Iterator<Item = (&[u8], Id<Gids>)> {
+    records(bytes).flat_map(|(_, gid, members)| {
+        let names = members.unwrap_or_default().split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
+        names.filter(|name| !name.is_empty()).map(move |name| (name, Id::new(gid)))
+    })
+}
+
+/// The first, third and fourth field of each line.
 fn records(bytes: &[u8]) -> impl Iterator<Item = (&[u8], u32, Option<&[u8]>)> {
     let bytes = bytes.strip_prefix(text::UTF8_BOM).unwrap_or(bytes);
     text::byte_lines(bytes).filter_map(|line| {
@@ -54,19 +67,34 @@ fn number(field: &[u8]) -> Option<u32> {
 #[derive(Debug, Default)]
 pub struct Table {
     names: Vec<u8>,
-    rows: Vec<(Range<usize>, u32, Option<u32>)>,
+    /// Where the name ends, the id, and the primary group.
+    rows: Vec<(u32, u32, Option<u32>)>,
 }
 
 impl Table {
+    /// Adds a record at the end.
+    ///
+    /// # Panics
+    ///
+    /// If the names come to 4 GiB.
     pub fn push(&mut self, record: Record<'_>) {
-        let start = self.names.len();
         self.names.extend_from_slice(record.name);
-        let name = start..self.names.len();
-        self.rows.push((name, record.id, record.gid));
+        self.rows.push((self.names.len().try_into().expect("names of under 4 GiB"), record.id, record.gid));
     }
 
+    /// The records, in the order in which they were added.
     pub fn iter(&self) -> impl Iterator<Item = Record<'_>> {
-        self.rows.iter().map(|(name, id, gid)| Record { name: &self.names[name.clone()], id: *id, gid: *gid })
+        (0..self.len()).map(|index| self.get(index))
+    }
+
+    fn len(&self) -> u32 {
+        self.rows.len() as u32
+    }
+
+    pub(crate) fn get(&self, index: u32) -> Record<'_> {
+        let start = index.checked_sub(1).map_or(0, |previous| self.rows[previous as usize].0);
+        let (end, id, gid) = self.rows[index as usize];
+        Record { name: &self.names[start as usize..end as usize], id, gid }
     }
 }
 
@@ -74,6 +102,8 @@ impl<'a> FromIterator<Record<'a>> for Table {
     fn from_iter<I: IntoIterator<Item = Record<'a>>>(records: I) -> Self {
         let mut table = Self::default();
         records.into_iter().for_each(|record| table.push(record));
+        table.names.shrink_to_fit();
+        table.rows.shrink_to_fit();
         table
     }
 }
@@ -81,7 +111,9 @@ impl<'a> FromIterator<Record<'a>> for Table {
 /// Every account that is known.
 #[derive(Debug, Default)]
 pub struct Accounts {
+    /// As in `passwd`.
     pub users: Table,
+    /// As in `group`.
     pub groups: Table,
 }
 
@@ -89,7 +121,9 @@ pub struct Accounts {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
+    /// A user's uid.
     User,
+    /// A group's gid.
     Group,
     /// A user's primary gid, which needs no line in `group`.
     PrimaryGroup,
@@ -106,16 +140,54 @@ impl Role {
     }
 }
 
+/// An id, how an account uses it, and the account's name.
+type Use<'a, K> = (Id<K>, Role, &'a [u8]);
+
 impl Accounts {
     /// Each use of an id of kind `K`, with the account's name.
     pub fn uses<K: IdKind>(&self) -> impl Iterator<Item = (Id<K>, Role, &[u8])> {
-        let groups = (K::KIND == Kind::Gid).then(|| self.groups.iter());
-        let groups = groups.into_iter().flatten();
-        let users = self.users.iter().filter_map(|user| match K::KIND {
+        self.indices::<K>().filter_map(|index| self.use_at(index))
+    }
+
+    /// Indices count through the groups and on into the users.
+    fn indices<K: IdKind>(&self) -> std::ops::Range<u32> {
+        let first = if K::KIND == Kind::Gid { 0 } else { self.groups.len() };
+        first..self.groups.len() + self.users.len()
+    }
+
+    fn use_at<K: IdKind>(&self, index: u32) -> Option<Use<'_, K>> {
+        let Some(user) = index.checked_sub(self.groups.len()).map(|index| self.users.get(index)) else {
+            let group = self.groups.get(index);
+            return Some((Id::new(group.id), Role::Group, group.name));
+        };
+        match K::KIND {
             Kind::Uid => Some((Id::new(user.id), Role::User, user.name)),
             Kind::Gid => Some((Id::new(user.gid?), Role::PrimaryGroup, user.name)),
-        });
-        let groups = groups.map(|group| (Id::new(group.id), Role::Group, group.name));
-        groups.chain(users)
+        }
+    }
+}
+
+/// The ids of kind `K` that accounts use, for searching by range.
+pub(crate) struct UsedIds<'a, K> {
+    accounts: &'a Accounts,
+    /// Each id, ascending, with the index of its first use: a group comes before those whose primary group it is.
+    ids: Vec<(u32, u32)>,
+    kind: PhantomData<K>,
+}
+
+impl<'a, K: IdKind> UsedIds<'a, K> {
+    pub(crate) fn new(accounts: &'a Accounts) -> Self {
+        let mut ids = Vec::with_capacity(accounts.indices::<K>().len());
+        ids.extend(accounts.indices::<K>().filter_map(|index| Some((accounts.use_at::<K>(index)?.0.get(), index))));
+        ids.sort_unstable();
+        ids.dedup_by_key(|&mut (id, _)| id);
+        Self { accounts, ids, kind: PhantomData }
+    }
+
+    /// The use of the lowest id in `range`, and how many of the range's ids are used.
+    pub(crate) fn within(&self, range: IdRange<K>) -> Option<(Use<'a, K>, u32)> {
+        let rest = &self.ids[self.ids.partition_point(|&(id, _)| id < range.start().get())..];
+        let &(_, index) = rest.first().filter(|&&(id, _)| id < range.end())?;
+        Some((self.accounts.use_at(index)?, rest.partition_point(|&(id, _)| id < range.end()) as u32))
     }
 }

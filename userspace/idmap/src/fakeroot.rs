@@ -6,14 +6,18 @@ use crate::{BLOCK, Extent, Id, IdKind, IdMap, IdRange, IdSet, MapError};
 /// Why a user has no fakeroot map.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Refusal {
+    /// The file has no entry of theirs.
     NoEntry,
     /// The enabled entries fall short, and the one on this line is disabled.
     Disabled {
+        /// Counted from 1.
         line: u32,
     },
     /// The entries, of which the first is on `line`, hold under 65,536 usable ids.
     TooFew {
+        /// Counted from 1.
         line: u32,
+        /// The enabled ids, without the user's own.
         total: u32,
     },
     /// The entries are too scattered for the kernel.

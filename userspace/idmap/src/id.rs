@@ -11,7 +11,9 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
+    /// A user id.
     Uid,
+    /// A group id.
     Gid,
 }
 
@@ -44,6 +46,7 @@ impl FromStr for Kind {
 
 /// [`Uids`] or [`Gids`], where the choice is made at compile time.
 pub trait IdKind: Copy + Debug + Ord + Hash + Send + Sync + 'static {
+    /// The same choice as a value.
     const KIND: Kind;
 }
 
@@ -83,10 +86,12 @@ impl Side for Outside {}
 pub struct Id<K, S = Outside>(u32, #[serde(skip)] PhantomData<(K, S)>);
 
 impl<K, S> Id<K, S> {
+    /// The id with this number.
     pub const fn new(value: u32) -> Self {
         Self(value, PhantomData)
     }
 
+    /// The id's number.
     pub const fn get(self) -> u32 {
         self.0
     }

@@ -14,12 +14,14 @@
 //! ```
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 pub mod accounts;
 pub mod fakeroot;
 mod id;
 pub mod lxd;
 mod map;
+pub mod overlap;
 pub mod pool;
 mod printable;
 mod range;
@@ -27,6 +29,7 @@ pub mod raw;
 mod set;
 pub mod subid;
 pub mod text;
+pub mod written;
 
 pub use id::{Gids, Id, IdKind, Inside, Kind, Outside, Side, Uids};
 pub use map::{Extent, GidMap, IdMap, MAX_EXTENTS, MapError, Maps, UidMap};

@@ -4,31 +4,43 @@ use std::fmt::{self, Display};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Gids, Id, IdKind, IdRange, Inside, Printable, RangeError, Side, Uids, text};
+use crate::{Gids, Id, IdKind, IdRange, Inside, Printable, RangeError, Side, Uids, overlap, text};
 
 /// The most extents that the kernel takes in one map.
 pub const MAX_EXTENTS: usize = 340;
 
 /// The longest write that the kernel takes on a machine with 4 KiB pages.
-const MAX_MAP_BYTES: usize = 4095;
+pub(crate) const MAX_MAP_BYTES: usize = 4095;
 
 /// Why extents or text do not make a map.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum MapError {
+    /// Two extents have this inside id.
     #[error("inside id {0} is mapped twice")]
     InsideTwice(u32),
+    /// Two extents have this outside id.
     #[error("outside id {0} is mapped twice")]
     OutsideTwice(u32),
+    /// There are this many, which is more than [`MAX_EXTENTS`].
     #[error("the map has {0} extents, and the kernel takes at most {MAX_EXTENTS}")]
     TooManyExtents(usize),
+    /// The text has this many bytes, which do not fit in one write.
     #[error("the map's text is {0} bytes, and the kernel takes at most {MAX_MAP_BYTES}")]
     TooLong(usize),
+    /// There is no extent.
     #[error("the map is empty, and the kernel wants at least one extent")]
     Empty,
+    /// The parent's map lacks this id.
     #[error("the parent namespace has no id {0}")]
     NotInParent(u32),
+    /// A line cannot be used.
     #[error("line {line}: {reason}")]
-    Line { line: usize, reason: String },
+    Line {
+        /// Counted from 1.
+        line: usize,
+        /// Safe to show.
+        reason: String,
+    },
 }
 
 /// One line of a map. Prints as `INSIDE OUTSIDE COUNT`, and is `{"inside", "outside", "count"}`
@@ -79,14 +91,17 @@ impl<K: IdKind> Extent<K> {
         Some(Self { inside, outside })
     }
 
+    /// The ids as the namespace's own processes see them.
     pub fn inside(self) -> IdRange<K, Inside> {
         self.inside
     }
 
+    /// The ids as its parent sees them.
     pub fn outside(self) -> IdRange<K> {
         self.outside
     }
 
+    /// How many ids it maps.
     pub fn count(self) -> u32 {
         self.inside.count()
     }
@@ -105,13 +120,17 @@ impl<K: IdKind> Display for Extent<K> {
 #[serde(try_from = "Vec<Extent<K>>", bound = "K: IdKind")]
 pub struct IdMap<K>(Vec<Extent<K>>);
 
+/// A namespace's `uid_map`.
 pub type UidMap = IdMap<Uids>;
+/// A namespace's `gid_map`.
 pub type GidMap = IdMap<Gids>;
 
 /// Both maps of one namespace.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Maps {
+    /// The `uid_map`.
     pub uid: UidMap,
+    /// The `gid_map`.
     pub gid: GidMap,
 }
 
@@ -130,6 +149,7 @@ impl<K: IdKind> TryFrom<Vec<Extent<K>>> for IdMap<K> {
 }
 
 impl<K: IdKind> IdMap<K> {
+    /// Takes the extents in any order.
     pub fn new(extents: impl IntoIterator<Item = Extent<K>>) -> Result<Self, MapError> {
         let mut extents: Vec<_> = extents.into_iter().collect();
         if extents.len() > MAX_EXTENTS {
@@ -192,19 +212,23 @@ impl<K: IdKind> IdMap<K> {
         Self::new(parts)
     }
 
+    /// The extents, by inside id.
     pub fn extents(&self) -> &[Extent<K>] {
         &self.0
     }
 
+    /// Whether it maps nothing.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// What an inside id is outside, if it is mapped.
     pub fn to_outside(&self, id: Id<K, Inside>) -> Option<Id<K>> {
         let mut extents = self.0.iter();
         extents.find_map(|extent| translate(id, extent.inside, extent.outside))
     }
 
+    /// What an outside id is inside, if it is mapped.
     pub fn to_inside(&self, id: Id<K>) -> Option<Id<K, Inside>> {
         let mut extents = self.0.iter();
         extents.find_map(|extent| translate(id, extent.outside, extent.inside))
@@ -229,17 +253,19 @@ fn translate<K: IdKind, From: Side, To: Side>(
 fn first_shared<K: IdKind, S: Side>(ranges: impl Iterator<Item = IdRange<K, S>>) -> Option<u32> {
     let mut ranges: Vec<_> = ranges.collect();
     ranges.sort_unstable();
-    let pair = ranges.windows(2).find(|pair| pair[0].overlaps(pair[1]))?;
-    Some(pair[1].start().get())
+    let (.., shared) = overlap::between_parties(ranges.into_iter().zip(0..).map(|(ids, n)| (ids, n, ()))).next()?;
+    Some(shared.start().get())
+}
+
+/// The columns of a map's line.
+pub(crate) fn three_numbers(line: &str) -> Option<[u64; 3]> {
+    line.split_whitespace().take(4).map(text::decimal).collect::<Option<Vec<_>>>()?.try_into().ok()
 }
 
 fn parse_extent<K: IdKind>(line: &str) -> Result<Extent<K>, String> {
-    let numbers: Vec<_> = line.split_whitespace().take(4).map(text::decimal).collect();
-    match numbers[..] {
-        [Some(inside), Some(outside), Some(count)] => {
-            Extent::from_wide(inside, outside, count).map_err(|error| error.to_string())
-        }
-        _ => Err(format!("`{}` is not `INSIDE OUTSIDE COUNT` in decimal", Printable::short(line))),
+    match three_numbers(line) {
+        Some([inside, outside, count]) => Extent::from_wide(inside, outside, count).map_err(|error| error.to_string()),
+        None => Err(format!("`{}` is not `INSIDE OUTSIDE COUNT` in decimal", Printable::short(line))),
     }
 }
 

@@ -13,8 +13,9 @@ pub struct Pool<K> {
 }
 
 impl<K: IdKind> Pool<K> {
-    /// `None` if `ids` has no room for the default range.
+    /// The pool of `ids` without the foreign range. `None` if that has no room for the default range.
     pub fn new(ids: IdSet<K>) -> Option<Self> {
+        let ids = ids.without(&IdRange::FOREIGN.into());
         let default = ids.first_fit(BLOCK)?;
         Some(Self { ids, default })
     }
@@ -25,6 +26,7 @@ impl<K: IdKind> Pool<K> {
         Self { ids: IdRange::constant(START, 1_000_000_000).into(), default: IdRange::constant(START, BLOCK) }
     }
 
+    /// All of its ids, free or not.
     pub fn ids(&self) -> &IdSet<K> {
         &self.ids
     }

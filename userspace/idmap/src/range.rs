@@ -16,12 +16,26 @@ pub const FOREIGN: std::ops::Range<u32> = 2_147_352_576..2_147_352_576 + BLOCK;
 /// Why numbers do not make a range.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RangeError {
+    /// The count is 0.
     #[error("a range needs at least one id")]
     Empty,
+    /// The range reaches past the highest id.
     #[error("{start}:{count} does not fit in 32 bits: the highest id is 4294967294")]
-    TooHigh { start: u64, count: u64 },
+    TooHigh {
+        /// The first id.
+        start: u64,
+        /// The number of ids.
+        count: u64,
+    },
+    /// The ends are in the wrong order.
     #[error("the range {first}-{last} ends before it starts")]
-    Reversed { first: u64, last: u64 },
+    Reversed {
+        /// The first id.
+        first: u64,
+        /// The last id, which is lower.
+        last: u64,
+    },
+    /// This text is not `START:COUNT`.
     #[error("`{}` is not START:COUNT in decimal, such as 100000:65536", Printable::short(.0))]
     Syntax(String),
 }
@@ -53,6 +67,10 @@ impl<K: IdKind, S: Side> IdRange<K, S> {
     /// Every id there is.
     pub const ALL: Self = Self::constant(0, u32::MAX);
 
+    /// The block of [`FOREIGN`], which is never handed out.
+    pub const FOREIGN: Self = Self::constant(FOREIGN.start, BLOCK);
+
+    /// The `count` ids from `start` upwards.
     pub const fn new(start: u32, count: u32) -> Result<Self, RangeError> {
         Self::from_wide(start as u64, count as u64)
     }
@@ -96,14 +114,17 @@ impl<K: IdKind, S: Side> IdRange<K, S> {
         Self::new(id.get(), 1).ok()
     }
 
+    /// The lowest id.
     pub const fn start(self) -> Id<K, S> {
         self.start
     }
 
+    /// How many ids it has.
     pub const fn count(self) -> u32 {
         self.count
     }
 
+    /// The highest id.
     pub const fn last(self) -> Id<K, S> {
         Id::new(self.end() - 1)
     }
@@ -113,18 +134,22 @@ impl<K: IdKind, S: Side> IdRange<K, S> {
         self.start.get() + self.count
     }
 
+    /// Whether it has `id`.
     pub fn contains(self, id: Id<K, S>) -> bool {
         self.start <= id && id <= self.last()
     }
 
+    /// Whether it has every id of `other`.
     pub fn covers(self, other: Self) -> bool {
         self.start <= other.start && other.end() <= self.end()
     }
 
+    /// Whether it has any id of `other`.
     pub fn overlaps(self, other: Self) -> bool {
         self.intersection(other).is_some()
     }
 
+    /// The ids that both have, if any.
     pub fn intersection(self, other: Self) -> Option<Self> {
         Self::between(self.start.max(other.start).get(), self.end().min(other.end()))
     }

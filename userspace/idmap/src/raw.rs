@@ -7,8 +7,15 @@ use crate::{Extent, IdKind, IdMap, IdRange, IdSet, Inside, Kind, MAX_EXTENTS, Ma
 /// Why `raw.idmap` lines give no map.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RawError {
+    /// A line cannot be used.
     #[error("line {line}: {reason}")]
-    Line { line: usize, reason: String },
+    Line {
+        /// Counted from 1.
+        line: usize,
+        /// Safe to show.
+        reason: String,
+    },
+    /// The lines and the base together are more than the kernel takes.
     #[error("{0}\n  help: write neighbouring ids as one range, such as `uid 50-60 500-510`")]
     Map(#[from] MapError),
 }
@@ -38,6 +45,7 @@ impl RawIdmap {
         Ok(Self(rules))
     }
 
+    /// Whether there is no line.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -35,6 +35,7 @@ impl<K: IdKind, S: Side> From<IdRange<K, S>> for IdSet<K, S> {
 }
 
 impl<K: IdKind, S: Side> IdSet<K, S> {
+    /// The ids in ascending ranges. Those that overlapped or touched when the set was collected are joined.
     pub fn stretches(&self) -> &[IdRange<K, S>] {
         &self.0
     }
@@ -50,10 +51,12 @@ impl<K: IdKind, S: Side> IdSet<K, S> {
         counts.max().unwrap_or(0)
     }
 
+    /// Whether the set has any id of `range`.
     pub fn overlaps(&self, range: IdRange<K, S>) -> bool {
         self.touched_by(range).next().is_some()
     }
 
+    /// Whether the set has every id of `range`.
     pub fn covers(&self, range: IdRange<K, S>) -> bool {
         self.touched_by(range).any(|stretch| stretch.covers(range))
     }

@@ -15,7 +15,7 @@ pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
 
 /// The text of `bytes` if they are UTF-16. Without a byte-order mark, two ASCII characters at the
 /// start give it away.
-pub(crate) fn decode_utf16(bytes: &[u8]) -> Option<String> {
+fn decode_utf16(bytes: &[u8]) -> Option<String> {
     let (body, unit): (_, fn([u8; 2]) -> u16) = match bytes {
         [0xff, 0xfe, body @ ..] => (body, u16::from_le_bytes),
         [0xfe, 0xff, body @ ..] => (body, u16::from_be_bytes),
@@ -33,12 +33,57 @@ pub(crate) fn decode_utf16(bytes: &[u8]) -> Option<String> {
 /// The lines that say something, numbered from 1, without `#` comments and surrounding space.
 /// A line ends in LF, CRLF or CR.
 pub fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    lines_and_comments(text).map(|(number, content, _)| (number, content))
+}
+
+/// Those lines, each with whether a comment followed it.
+pub(crate) fn lines_and_comments(text: &str) -> impl Iterator<Item = (usize, &str, bool)> {
     let lines = text.lines().flat_map(|line| line.split('\r'));
     (1..).zip(lines).filter_map(|(number, line)| {
-        let content = line.split_once('#').map_or(line, |(content, _)| content);
-        let content = content.trim_matches(is_blank);
-        (!content.is_empty()).then_some((number, content))
+        let before_comment = line.split_once('#').map(|(content, _)| content);
+        let content = before_comment.unwrap_or(line).trim_matches(is_blank);
+        (!content.is_empty()).then_some((number, content, before_comment.is_some()))
     })
+}
+
+/// A way of saving a whole file that hides its lines from shadow and the C library.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encoding {
+    /// Two bytes a character, in either order.
+    Utf16,
+    /// Lines end in CR alone.
+    CarriageReturns,
+}
+
+impl Encoding {
+    /// Completes "the file ...".
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Utf16 => "is saved as UTF-16",
+            Self::CarriageReturns => "ends lines with CR alone",
+        }
+    }
+}
+
+/// A system file as it was meant, and the encoding that it had to be converted from.
+pub fn as_meant(mut bytes: Vec<u8>) -> (Vec<u8>, Option<Encoding>) {
+    let mut encoding = None;
+    if let Some(text) = decode_utf16(&bytes) {
+        bytes = text.into_bytes();
+        encoding = Some(Encoding::Utf16);
+    }
+    let ends_a_line = |at: usize| !matches!(bytes.get(at + 1), None | Some(b'\r' | b'\n'));
+    if memchr::memchr_iter(b'\r', &bytes).any(ends_a_line) {
+        bytes.dedup_by(|next, previous| {
+            let is_crlf = (*previous, *next) == (b'\r', b'\n');
+            *previous = if is_crlf { b'\n' } else { *previous };
+            is_crlf
+        });
+        bytes.iter_mut().filter(|byte| **byte == b'\r').for_each(|byte| *byte = b'\n');
+        encoding.get_or_insert(Encoding::CarriageReturns);
+    }
+    bytes.shrink_to_fit();
+    (bytes, encoding)
 }
 
 /// Space, or one of the invisible marks that pasting and joining files leave behind.

@@ -1,226 +1,173 @@
 //! Everything that can be wrong with the two files, found in n log n.
 
-use std::collections::HashMap;
-
+use super::SubidFile;
 use super::line::Content;
-use super::overlap::{self, Claim};
+use super::parties::{Namer, Parties};
 pub use super::problem::Finding;
 use super::problem::Problem;
-use super::{Entry, MANAGERS, SubidFile, owner};
-use crate::accounts::Accounts;
-use crate::{BLOCK, Gids, IdKind, IdRange, IdSet, Uids};
+use super::rows::{Row, Rows, Sort, Standing};
+use crate::accounts::{Accounts, Record, UsedIds};
+use crate::{BLOCK, Gids, Id, IdKind, IdRange, Kind, Uids};
 
 /// podman's `--userns=auto` takes its ids from this name, which needs no account.
 const PODMAN_POOL: &[u8] = b"containers";
 
-/// An owner as one number: its uid, or a number above 32 bits if it has none.
-type Party = u64;
+/// The longest entry that can be meant to share the host's own ids.
+const MAX_SHARED: u32 = 16;
 
-/// The findings, by file and line.
+/// Tells whether a user is a member of a group that is not their primary one.
+pub type IsMember<'a> = &'a mut dyn FnMut(Record<'_>, Id<Gids>) -> bool;
+
+/// The findings, by file and line. Every account in an entry is a fault here, while an [`Analysis`] tells which are
+/// shared on purpose, and takes less memory.
 pub fn check<'a>(uids: &'a SubidFile<Uids>, gids: &'a SubidFile<Gids>, accounts: &'a Accounts) -> Vec<Finding<'a>> {
-    let mut parties = Parties::new(accounts);
-    let mut uids = Checker::read(uids, &mut parties);
-    let mut gids = Checker::read(gids, &mut parties);
-    uids.check_alone(&parties, accounts);
-    gids.check_alone(&parties, accounts);
-    compare(&mut uids, &mut gids, &parties);
-    let mut findings = uids.findings;
-    findings.append(&mut gids.findings);
-    findings.sort_by_key(|finding| (finding.kind, finding.line));
-    findings
+    Analysis::excusing(0, uids, gids, accounts, &mut |_, _| false).findings().collect()
 }
 
-/// Tells which spellings mean the same owner.
-struct Parties<'a> {
-    by_name: HashMap<&'a [u8], Party>,
-    /// Ascending.
-    uids: Vec<u32>,
-    managers: [Party; MANAGERS.len()],
+/// What the findings follow from. It takes about 50 bytes a line, however many findings there are.
+pub struct Analysis<'a> {
+    parties: Parties<'a>,
+    uids: File<'a, Uids>,
+    gids: File<'a, Gids>,
 }
 
-impl<'a> Parties<'a> {
-    fn new(accounts: &'a Accounts) -> Self {
-        let mut uids: Vec<_> = accounts.users.iter().map(|user| user.id).collect();
-        uids.sort_unstable();
-        let mut by_name = HashMap::with_capacity(uids.len() + MANAGERS.len());
-        for user in accounts.users.iter() {
-            by_name.entry(user.name).or_insert(user.id.into());
+struct File<'a, K> {
+    rows: Rows<'a, K>,
+    used: UsedIds<'a, K>,
+}
+
+impl<'a> Analysis<'a> {
+    /// Analyses the files.
+    ///
+    /// # Panics
+    ///
+    /// If they have 2 GiB together.
+    pub fn new(
+        uids: &'a SubidFile<Uids>,
+        gids: &'a SubidFile<Gids>,
+        accounts: &'a Accounts,
+        is_member: IsMember<'_>,
+    ) -> Self {
+        Self::excusing(MAX_SHARED, uids, gids, accounts, is_member)
+    }
+
+    /// Entries of up to `max_shared` ids can count as shared on purpose.
+    fn excusing(
+        max_shared: u32,
+        uids: &'a SubidFile<Uids>,
+        gids: &'a SubidFile<Gids>,
+        accounts: &'a Accounts,
+        is_member: IsMember<'_>,
+    ) -> Self {
+        assert!(uids.bytes().len() + gids.bytes().len() < 1 << 31, "positions in the files must fit in 32 bits");
+        let mut namer = Namer::new(&accounts.users, [uids.bytes(), gids.bytes()]);
+        let rows = (Rows::read(uids, &mut namer, 0), Rows::read(gids, &mut namer, uids.bytes().len()));
+        let parties = namer.finish();
+        let mut uids = File::new(rows.0, accounts, &parties, max_shared, is_member);
+        let mut gids = File::new(rows.1, accounts, &parties, max_shared, is_member);
+        uids.rows.compare_owners(&mut gids.rows);
+        Self { parties, uids, gids }
+    }
+
+    /// By file and line. Each is made when it is asked for.
+    pub fn findings(&self) -> impl Iterator<Item = Finding<'a>> {
+        self.uids.findings(&self.parties).chain(self.gids.findings(&self.parties))
+    }
+}
+
+impl<'a, K: IdKind> File<'a, K> {
+    fn new(
+        mut rows: Rows<'a, K>,
+        accounts: &'a Accounts,
+        parties: &Parties<'a>,
+        max_shared: u32,
+        is_member: IsMember<'_>,
+    ) -> Self {
+        let used = UsedIds::new(accounts);
+        for row in &mut rows.rows {
+            let Some(ids) = row.ids::<K>().filter(|ids| ids.count() <= max_shared) else { continue };
+            // The administrator may act as any account, and a user as themselves and their groups.
+            let is_shared = if parties.is_manager(row.party) {
+                used.within(ids).is_some_and(|(_, count)| count == ids.count())
+            } else {
+                parties.account(row.party).is_some_and(|user| {
+                    (ids.start().get()..ids.end()).all(|id| match K::KIND {
+                        Kind::Uid => user.id == id,
+                        Kind::Gid => user.gid == Some(id) || is_member(user, Id::new(id)),
+                    })
+                })
+            };
+            if is_shared {
+                row.sort = Sort::Shared;
+            }
         }
-        by_name.entry(b"root").or_insert(0);
-        let mut parties = Self { by_name, uids, managers: Default::default() };
-        parties.managers = MANAGERS.map(|name| parties.of(name.as_bytes()));
-        parties
+        rows.find_overlaps(parties);
+        Self { rows, used }
     }
 
-    fn of(&mut self, owner: &'a [u8]) -> Party {
-        if let Some(uid) = owner::uid(owner) {
-            let named = || self.by_name.get(owner).copied();
-            let known = self.has_account(uid.into()).then_some(uid.into());
-            return known.or_else(named).unwrap_or(uid.into());
-        }
-        let fresh = (1 << u32::BITS) + self.by_name.len() as Party;
-        *self.by_name.entry(owner).or_insert(fresh)
-    }
-
-    fn has_account(&self, party: Party) -> bool {
-        u32::try_from(party).is_ok_and(|uid| self.uids.binary_search(&uid).is_ok())
-    }
-
-    fn is_manager(&self, party: Party) -> bool {
-        self.managers.contains(&party)
-    }
-}
-
-type Owned<'a, K> = (Party, Entry<'a, K>);
-
-struct Checker<'a, K> {
-    /// By owner, then by start.
-    entries: Vec<Owned<'a, K>>,
-    findings: Vec<Finding<'a>>,
-}
-
-fn finding<'a, K: IdKind>(entry: &Entry<'a, K>, problem: Problem<'a>) -> Finding<'a> {
-    Finding { kind: K::KIND, line: entry.line, owner: entry.owner, problem }
-}
-
-/// Each owner's entries.
-fn by_owner<'e, 'a, K>(entries: &'e [Owned<'a, K>]) -> impl Iterator<Item = &'e [Owned<'a, K>]> {
-    entries.chunk_by(|one, other| one.0 == other.0)
-}
-
-impl<'a, K: IdKind> Checker<'a, K> {
-    /// Also finds what is wrong with single lines.
-    fn read(file: &'a SubidFile<K>, parties: &mut Parties<'a>) -> Self {
-        let of_line = |line, problem| Finding { kind: K::KIND, line, owner: b"", problem };
+    fn findings(&self, parties: &Parties<'a>) -> impl Iterator<Item = Finding<'a>> {
+        let Rows { file, rows, overlaps } = &self.rows;
+        let finding =
+            move |row: &Row, problem| Finding { kind: K::KIND, line: row.line, owner: self.rows.owner(row), problem };
         let encoding = file.encoding().map(Problem::Encoding);
-        let mut findings = Vec::from_iter(encoding.map(|problem| of_line(1, problem)));
-        let mut entries = Vec::with_capacity(file.line_count() + 1);
-        for (_, content) in file.lines() {
-            match content {
-                Content::Nothing => {}
-                Content::Malformed { line, reason } => {
-                    findings.push(of_line(line, Problem::Malformed(reason)));
-                }
-                Content::Entry(entry, _) => {
-                    let mut report = |problem| findings.push(finding(&entry, problem));
-                    let (start, count) = (entry.start, entry.count);
-                    if let Some(defect) = entry.defect {
-                        report(Problem::Ignored(defect));
-                    }
-                    if entry.octal {
-                        report(Problem::Octal { start, count });
-                    }
-                    if entry.extra_fields {
-                        report(Problem::ExtraFields { start, count });
-                    }
-                    if count == 0 {
-                        report(Problem::Empty);
-                    } else if IdRange::<K>::from_wide(start, count).is_err() {
-                        report(Problem::Past32Bits { start, count });
-                    }
-                    entries.push((parties.of(entry.owner), entry));
-                }
-            }
-        }
-        entries.sort_unstable_by_key(|(party, entry)| (*party, entry.start, entry.line));
-        Self { entries, findings }
-    }
-
-    fn check_alone(&mut self, parties: &Parties<'a>, accounts: &'a Accounts) {
-        self.check_overlaps(parties);
-        self.check_accounts(accounts);
-        self.check_owners(parties);
-    }
-
-    fn check_overlaps(&mut self, parties: &Parties<'a>) {
-        let claims = (0..).zip(&self.entries).filter_map(|(index, (party, entry))| {
-            // Installers give LXD's pool to both `root` and `lxd`, and both mean the administrator.
-            let party = if parties.is_manager(*party) { parties.managers[0] } else { *party };
-            let range = entry.range()?;
-            Some(Claim { range, party, index })
+        let encoding = encoding.map(|problem| Finding { kind: K::KIND, line: 1, owner: b"", problem });
+        let mut overlaps = &overlaps[..];
+        let of_rows = (0..).zip(rows).flat_map(move |(index, row)| {
+            let count = overlaps.iter().take_while(|[later, _]| *later == index).count();
+            let rivals = overlaps.split_off(..count).unwrap_or_default();
+            let with_rivals = rivals.iter().filter_map(move |[_, earlier]| self.overlap(row, &rows[*earlier as usize]));
+            let problems = self.problems_of_text(row).into_iter().chain(with_rivals);
+            problems.chain(self.problems_of_ids(row, parties)).map(move |problem| finding(row, problem))
         });
-        for pair in overlap::between_parties(claims.collect()) {
-            let mut entries = pair.map(|claim| &self.entries[claim.index as usize].1);
-            entries.sort_by_key(|entry| entry.line);
-            let [earlier, later] = entries;
-            let shared = pair[0].range.intersection(pair[1].range);
-            self.findings.extend(shared.map(|ids| {
-                let (ids, other, other_line) = (ids.cast(), earlier.owner, earlier.line);
-                finding(later, Problem::Overlap { ids, other, other_line })
-            }));
-        }
+        encoding.into_iter().chain(of_rows)
     }
 
-    fn check_accounts(&mut self, accounts: &'a Accounts) {
-        let mut uses: Vec<_> = accounts.uses::<K>().collect();
-        // Stable, so that a group comes before the users who have it as their primary group.
-        uses.sort_by_key(|&(id, ..)| id);
-        uses.dedup_by_key(|&mut (id, ..)| id);
-        for (_, entry) in &self.entries {
-            let Some(range) = entry.range() else { continue };
-            let rest = &uses[uses.partition_point(|&(id, ..)| id < range.start())..];
-            if let Some(&(id, role, name)) = rest.first().filter(|(id, ..)| range.contains(*id)) {
-                let more = rest.partition_point(|&(id, ..)| id <= range.last()) as u32 - 1;
-                let id = id.get();
-                self.findings.push(finding(entry, Problem::Account { id, role, name, more }));
+    fn problems_of_text(&self, row: &Row) -> Vec<Problem<'a>> {
+        match row.is_flawed.then(|| self.rows.content(row)) {
+            None | Some(Content::Nothing) => Vec::new(),
+            Some(Content::Malformed { reason, .. }) => vec![Problem::Malformed(reason)],
+            Some(Content::Entry(entry, _)) => {
+                let (start, count) = (entry.start, entry.count);
+                let is_too_high = count != 0 && IdRange::<K>::from_wide(start, count).is_err();
+                let problems = [
+                    entry.defect.map(Problem::Ignored),
+                    entry.octal.then_some(Problem::Octal { start, count }),
+                    entry.extra_fields.then_some(Problem::ExtraFields { start, count }),
+                    (count == 0).then_some(Problem::Empty),
+                    is_too_high.then_some(Problem::Past32Bits { start, count }),
+                ];
+                problems.into_iter().flatten().collect()
             }
         }
     }
 
-    fn check_owners(&mut self, parties: &Parties<'a>) {
-        for owned in by_owner(&self.entries) {
-            let (party, first) = &owned[0];
-            if !parties.has_account(*party) && !parties.is_manager(*party) && first.owner != PODMAN_POOL {
-                self.findings.push(finding(first, Problem::NoAccount));
-            }
-            let (mut total, mut reached, mut other_line) = (0, 0, 0);
-            for (_, entry) in owned {
-                let Some(range) = entry.range() else { continue };
-                if range.start().get() < reached {
-                    self.findings.push(finding(entry, Problem::Repeated { other_line }));
-                }
-                if range.end() > reached {
-                    total += range.end() - reached.max(range.start().get());
-                    (reached, other_line) = (range.end(), entry.line);
-                }
-            }
-            if total < BLOCK {
-                self.findings.push(finding(first, Problem::TooFew { total }));
-            }
-        }
+    fn overlap(&self, row: &Row, earlier: &Row) -> Option<Problem<'a>> {
+        let ids = row.ids()?.intersection(earlier.ids()?)?;
+        Some(Problem::Overlap { ids, other: self.rows.owner(earlier), other_line: earlier.line })
     }
-}
 
-/// Finds the owners on whom the two files disagree.
-fn compare<'a>(uids: &mut Checker<'a, Uids>, gids: &mut Checker<'a, Gids>, parties: &Parties<'a>) {
-    let unpaired = |owned: &[Owned<'a, Gids>]| finding(&owned[0].1, Problem::Unpaired);
-    let mut twins = by_owner(&gids.entries).peekable();
-    for owned in by_owner(&uids.entries) {
-        let (party, first) = &owned[0];
-        while let Some(passed) = twins.next_if(|twin| twin[0].0 < *party) {
-            gids.findings.push(unpaired(passed));
+    fn problems_of_ids(&self, row: &Row, parties: &Parties<'a>) -> Vec<Problem<'a>> {
+        let mut problems = Vec::new();
+        if let Some(ids) = row.ids::<K>() {
+            if row.sort == Sort::Shared {
+                problems.push(Problem::Shared { ids: ids.cast() });
+            } else if let Some(((id, role, name), count)) = self.used.within(ids) {
+                problems.push(Problem::Account { id: id.get(), role, name, more: count - 1 });
+            }
+            problems.extend(ids.overlaps(IdRange::FOREIGN).then_some(Problem::Foreign));
         }
-        match twins.next_if(|twin| twin[0].0 == *party) {
-            None => uids.findings.push(finding(first, Problem::Unpaired)),
-            Some(twin) if agree(owned, twin) => {}
-            Some(twin) => {
-                let (other_line, pool) = (twin[0].1.line, parties.is_manager(*party));
-                uids.findings.push(finding(first, Problem::Differs { other_line, pool }));
+        let (other_line, pool) = (row.other_line, parties.is_manager(row.party));
+        match row.standing {
+            Standing::Further => {}
+            Standing::Repeats => problems.push(Problem::Repeated { other_line }),
+            lowest => {
+                let needs_account = !pool && parties.account(row.party).is_none();
+                problems.extend((needs_account && self.rows.owner(row) != PODMAN_POOL).then_some(Problem::NoAccount));
+                problems.extend((row.total < BLOCK).then_some(Problem::TooFew { total: row.total }));
+                problems.extend((lowest == Standing::Unpaired).then_some(Problem::Unpaired));
+                problems.extend((lowest == Standing::Differs).then_some(Problem::Differs { other_line, pool }));
             }
         }
+        problems
     }
-    gids.findings.extend(twins.map(unpaired));
-}
-
-/// Whether both lists grant the same numbers, and keep the same numbers disabled.
-fn agree(uids: &[Owned<'_, Uids>], gids: &[Owned<'_, Gids>]) -> bool {
-    fn ids<K: IdKind>(owned: &[Owned<'_, K>], enabled: bool) -> IdSet<Uids> {
-        let entries = owned.iter().filter(|(_, entry)| entry.enabled == enabled);
-        entries.filter_map(|(_, entry)| Some(entry.range()?.cast())).collect()
-    }
-    fn numbers<K>((_, entry): &Owned<'_, K>) -> (u64, u64, bool) {
-        (entry.start, entry.count, entry.enabled)
-    }
-    uids.iter().map(numbers).eq(gids.iter().map(numbers))
-        || [true, false].into_iter().all(|state| ids(uids, state) == ids(gids, state))
 }

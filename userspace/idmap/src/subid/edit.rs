@@ -8,9 +8,9 @@ use crate::{BLOCK, Id, IdKind, IdRange, IdSet, Uids, text};
 const TOP_BLOCK: u32 = 4_294_836_224;
 
 /// The highest aligned block for a new entry that has none of `taken`. The lowest block is the
-/// system's own, and is never given.
+/// system's own, and is never given. Nor is the foreign range.
 pub fn highest_free_block<K: IdKind>(taken: &IdSet<K>) -> Option<IdRange<K>> {
-    let allowed = IdSet::from(IdRange::constant(BLOCK, TOP_BLOCK));
+    let allowed = IdSet::from(IdRange::constant(BLOCK, TOP_BLOCK)).without(&IdRange::FOREIGN.into());
     allowed.without(taken).last_aligned_fit(BLOCK)
 }
 

@@ -13,12 +13,19 @@ const SHADOW_LINE_BYTES: usize = 1024;
 /// What makes shadow pass over a line whose meaning is plain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Defect {
+    /// It starts with U+FEFF.
     ByteOrderMark,
+    /// It starts with a space or another blank.
     LeadingSpace,
+    /// A blank stands inside it, where `strtoul` does not skip one.
     SpaceAtColon,
+    /// A number starts with 0, and has an 8 or a 9.
     LeadingZero,
+    /// A `#` follows the count.
     TrailingComment,
+    /// It ends in CRLF.
     CarriageReturn,
+    /// A blank follows the count.
     TrailingSpace,
 }
 
@@ -44,8 +51,11 @@ pub struct Entry<'a, K> {
     pub line: u32,
     /// A name or a uid, without the `!` that disables it.
     pub owner: &'a [u8],
+    /// The first id.
     pub start: u64,
+    /// The number of ids.
     pub count: u64,
+    /// False if `!` stands before the owner.
     pub enabled: bool,
     /// Set if shadow ignores the line.
     pub defect: Option<Defect>,
@@ -176,6 +186,11 @@ fn parse_entry<K>(line: u32, bytes: &[u8]) -> Result<Content<'_, K>, &'static st
     };
     let fields = Fields { body, start: start.text, count: count.text, comment: trim_end(tail) };
     Ok(Content::Entry(entry, fields))
+}
+
+/// The owner of an entry, given the file from where the owner starts.
+pub(super) fn owner_at(rest: &[u8]) -> &[u8] {
+    trim_end(rest.split(|&byte| byte == b':').next().unwrap_or(rest))
 }
 
 /// A field as `strtoul` reads it with base 0.

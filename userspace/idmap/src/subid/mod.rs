@@ -3,9 +3,10 @@
 pub mod check;
 mod edit;
 mod line;
-mod overlap;
 mod owner;
+mod parties;
 mod problem;
+mod rows;
 
 use std::marker::PhantomData;
 
@@ -13,26 +14,9 @@ pub use edit::highest_free_block;
 pub use line::{Defect, Entry};
 pub use owner::{MANAGERS, Owner};
 
+pub use crate::text::Encoding;
 use crate::{IdKind, IdSet, text};
 use line::Content;
-
-/// A way of saving a whole file that hides its lines from shadow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Encoding {
-    Utf16,
-    /// Lines end in CR alone.
-    CarriageReturns,
-}
-
-impl Encoding {
-    /// Completes "the file ...".
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Utf16 => "is saved as UTF-16",
-            Self::CarriageReturns => "ends lines with CR alone",
-        }
-    }
-}
 
 /// The contents of `subuid` or `subgid`. Lines are parsed as they are asked for.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,17 +27,9 @@ pub struct SubidFile<K> {
 }
 
 impl<K: IdKind> SubidFile<K> {
-    pub fn new(mut bytes: Vec<u8>) -> Self {
-        let mut encoding = None;
-        if let Some(text) = text::decode_utf16(&bytes) {
-            bytes = text.into_bytes();
-            encoding = Some(Encoding::Utf16);
-        }
-        let ends_a_line = |at: usize| !matches!(bytes.get(at + 1), None | Some(b'\r' | b'\n'));
-        if memchr::memchr_iter(b'\r', &bytes).any(ends_a_line) {
-            bytes = with_newlines(&bytes);
-            encoding.get_or_insert(Encoding::CarriageReturns);
-        }
+    /// Takes the bytes of a file, saved in any [`Encoding`].
+    pub fn new(bytes: Vec<u8>) -> Self {
+        let (bytes, encoding) = text::as_meant(bytes);
         Self { bytes, encoding, kind: PhantomData }
     }
 
@@ -62,10 +38,12 @@ impl<K: IdKind> SubidFile<K> {
         &self.bytes
     }
 
+    /// How the file was saved, if shadow cannot read that.
     pub fn encoding(&self) -> Option<Encoding> {
         self.encoding
     }
 
+    /// How many newlines it has.
     pub fn line_count(&self) -> usize {
         memchr::memchr_iter(b'\n', &self.bytes).count()
     }
@@ -91,6 +69,12 @@ impl<K: IdKind> SubidFile<K> {
         enabled.filter_map(|entry| entry.range()).collect()
     }
 
+    /// Those of them that `newuidmap` sees.
+    pub fn granted_by_shadow(&self, owner: &Owner) -> IdSet<K> {
+        let seen = self.entries_of(owner).filter(|entry| entry.enabled && entry.defect.is_none());
+        seen.take_while(|_| self.encoding.is_none()).filter_map(|entry| entry.range()).collect()
+    }
+
     /// The first line that says something and is no entry, and why not.
     pub fn first_unreadable_line(&self) -> Option<(u32, &'static str)> {
         self.lines().find_map(|(_, content)| match content {
@@ -103,14 +87,4 @@ impl<K: IdKind> SubidFile<K> {
         let lines = (1..).zip(text::byte_lines(&self.bytes));
         lines.map(|(number, line)| (line, Content::parse(number, line)))
     }
-}
-
-/// `bytes` with each CR or CRLF as LF.
-fn with_newlines(bytes: &[u8]) -> Vec<u8> {
-    let each = bytes.iter().enumerate().filter_map(|(at, &byte)| match byte {
-        b'\r' if bytes.get(at + 1) == Some(&b'\n') => None,
-        b'\r' => Some(b'\n'),
-        other => Some(other),
-    });
-    each.collect()
 }

@@ -33,6 +33,7 @@ impl Owner {
         self
     }
 
+    /// Whether an entry's first field names this owner.
     pub fn is(&self, field: &[u8]) -> bool {
         self.spellings.iter().any(|spelling| spelling == field)
     }

@@ -11,6 +11,7 @@ use crate::{BLOCK, IdRange, Kind, Printable, Uids};
 pub struct Finding<'a> {
     /// Which of the two files.
     pub kind: Kind,
+    /// Counted from 1.
     pub line: u32,
     /// Empty if the line has none.
     pub(super) owner: &'a [u8],
@@ -50,6 +51,10 @@ pub(super) enum Problem<'a> {
         name: &'a [u8],
         more: u32,
     },
+    Shared {
+        ids: IdRange<Uids>,
+    },
+    Foreign,
     TooFew {
         total: u32,
     },
@@ -76,6 +81,8 @@ impl Finding<'_> {
             Problem::Overlap { .. } => "overlap",
             Problem::Repeated { .. } => "repeated",
             Problem::Account { .. } => "account",
+            Problem::Shared { .. } => "shared",
+            Problem::Foreign => "foreign",
             Problem::TooFew { .. } => "too-few",
             Problem::NoAccount => "no-account",
             Problem::Unpaired => "unpaired",
@@ -83,9 +90,12 @@ impl Finding<'_> {
         }
     }
 
-    /// False for a mere note: something unusual that shares no id and loses none.
+    /// False for a mere note: something unusual that may well be meant.
     pub fn is_fault(&self) -> bool {
-        !matches!(self.problem, Problem::Repeated { .. } | Problem::Differs { pool: true, .. })
+        !matches!(
+            self.problem,
+            Problem::Repeated { .. } | Problem::Shared { .. } | Problem::Foreign | Problem::Differs { pool: true, .. }
+        )
     }
 
     /// The next step. It is the same for every finding with the same [`Self::code`].
@@ -104,6 +114,8 @@ impl Finding<'_> {
                  `isons shift` re-owns its files"
             }
             Problem::Repeated { .. } => "merge the lines: some runtimes fail on a repeated id",
+            Problem::Shared { .. } => "keep it only while a container has to use files with that id",
+            Problem::Foreign => "isons leaves 2147352576-2147418111 out of a pool; for other tools, shorten the entry",
             Problem::TooFew { .. } => "`isons subid add USER` adds a block",
             Problem::NoAccount => "`isons subid remove OWNER` frees the ids, once no file carries them",
             Problem::Unpaired => "`isons subid add USER` completes the pair",
@@ -156,6 +168,11 @@ impl Display for Finding<'_> {
                     _ => write!(f, " and {more} more"),
                 }
             }
+            Problem::Shared { ids } => {
+                let plural = if ids.count() == 1 { "" } else { "s" };
+                write!(f, "{owner}'s entry lets containers share the host's {kind}{plural} {ids}")
+            }
+            Problem::Foreign => write!(f, "{owner}'s entry reaches into the foreign range, which owns container trees"),
             Problem::TooFew { total } => write!(f, "{owner} has {total} {kind}s in all, and a container needs {BLOCK}"),
             Problem::NoAccount => write!(f, "the owner {owner} has no account"),
             Problem::Unpaired => write!(f, "{owner} has no entry in sub{twin}"),

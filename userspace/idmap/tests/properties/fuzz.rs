@@ -11,13 +11,13 @@ use proptest::prelude::*;
 const PIECES: &[&[u8]] = &[
     b"\n", b"\r\n", b"\r", b" ", b"\t", b":", b"#", b"!", b"-", b"+", b"\0", b"\x1b", b"\xff\xfe", b"\xef\xbb\xbf",
     b"\xc2\xa0", b"\xe9", b"ann", b"uid", b"both", b"0", b"0x", b"08", b"7", b"65536", b"4294967294", b"4294967295",
-    b"18446744073709551615", b"99999999999999999999",
+    b"18446744073709551615", b"99999999999999999999", b"'", b"\"", b"\\", b"=", b",", b"[", b"]", b"{", b"}",
 ];
 
 const SUBUID: &str = "# note\nann:100000:65536\n!ben:0x30000:65536\nann:1:7\n";
 
 /// `sample` with pieces put in and bytes taken out, or plain noise.
-fn near(sample: &'static str) -> impl Strategy<Value = Vec<u8>> {
+pub(crate) fn near(sample: &'static str) -> impl Strategy<Value = Vec<u8>> {
     let change = (any::<prop::sample::Index>(), 0..3usize, prop::sample::select(PIECES));
     let mutated = prop::collection::vec(change, 0..7).prop_map(|changes| {
         let mut bytes = sample.as_bytes().to_vec();
@@ -34,7 +34,7 @@ fn meaning(file: &SubidFile<Uids>) -> Vec<(Vec<u8>, u64, u64, bool)> {
     file.entries().map(|entry| (entry.owner.to_vec(), entry.start, entry.count, entry.enabled)).collect()
 }
 
-fn is_inert(message: impl ToString) -> bool {
+pub(crate) fn is_inert(message: impl ToString) -> bool {
     !message.to_string().replace("\n  help: ", "").contains(char::is_control)
 }
 

@@ -7,6 +7,7 @@ mod check;
 mod fuzz;
 mod maps;
 mod sets;
+mod written;
 
 use proptest::test_runner::{Config, RngSeed};
 
