@@ -12,6 +12,9 @@ mod isolated;
 mod live;
 mod maps;
 mod shadow;
+mod source;
+mod tools;
+mod verdicts;
 
 use std::fs;
 

@@ -26,11 +26,15 @@ fn isons_reads() -> Vec<[u64; 2]> {
     enabled.map(|entry| ["start", "count"].map(|field| entry[field].as_u64().unwrap())).collect()
 }
 
-/// Has alice apply `map` to a namespace of hers.
-fn apply(helper: &str, map: &str) -> Finished {
-    let namespace = Userns::owned_by(ALICE);
+/// Has a user apply `map` to a namespace of theirs.
+pub(crate) fn apply_as(id: u32, helper: &str, map: &str) -> Finished {
+    let namespace = Userns::owned_by(id);
     let pid = namespace.pid().to_string();
-    run_as(ALICE, &[helper, &pid].into_iter().chain(map.split_whitespace()).collect::<Vec<_>>())
+    run_as(id, &[helper, &pid].into_iter().chain(map.split_whitespace()).collect::<Vec<_>>())
+}
+
+fn apply(helper: &str, map: &str) -> Finished {
+    apply_as(ALICE, helper, map)
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 
 use anstyle::{AnsiColor, Style};
+use isons_ranges::Warned;
 use serde::Serialize;
 
 /// Buffered stdout. Its errors are returned, where `println!` would panic on a closed pipe.
@@ -32,6 +33,12 @@ pub(crate) fn error(message: impl Display) {
 
 pub(crate) fn warning(message: impl Display) {
     labelled("warning", AnsiColor::Yellow, message);
+}
+
+/// Prints the warnings, and returns the result.
+pub(crate) fn warn<T>(result: Warned<T>) -> T {
+    result.warnings.iter().for_each(warning);
+    result.value
 }
 
 fn labelled(label: &str, colour: AnsiColor, message: impl Display) {

@@ -1,11 +1,12 @@
 //! Looking up accounts: through NSS on the running system, and in the files under `--root`.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::ffi::CString;
 use std::{panic, thread};
 
 use isons_idmap::accounts::{self, Accounts, Record, Table, User};
 use isons_idmap::subid::Owner;
-use isons_idmap::{Id, Printable, Uids};
+use isons_idmap::{Gids, Id, Printable, Uids, text};
 use nix::errno::Errno;
 use nix::unistd;
 
@@ -13,6 +14,10 @@ use crate::{Error, Host, Result, SubidFiles};
 
 pub(crate) const PASSWD: &str = "etc/passwd";
 pub(crate) const GROUP: &str = "etc/group";
+pub(crate) const NSSWITCH: &str = "etc/nsswitch.conf";
+
+/// Each takes a question to the directory. The id space has room for fewer full entries.
+const MAX_UNLISTED_OWNERS: usize = 100_000;
 
 impl Host {
     /// The account with this name or, failing that, with this uid.
@@ -34,7 +39,7 @@ impl Host {
     pub(crate) fn passwd(&self) -> Result<Passwd> {
         let sources = self.sources("passwd");
         Ok(Passwd {
-            file: self.read(PASSWD)?.unwrap_or_default(),
+            file: self.account_file(PASSWD)?,
             file_first: sources[0] == "files",
             has_more: sources != ["files"],
         })
@@ -42,16 +47,41 @@ impl Host {
 
     /// Every account that can be listed. A directory service may keep its own out of the list.
     pub(crate) fn accounts(&self) -> Result<Accounts> {
-        let users = || match self.sources("passwd") == ["files"] {
-            true => Ok(accounts::passwd(&self.read(PASSWD)?.unwrap_or_default()).collect()),
-            false => Ok(isons_sys::nss::users()?),
-        };
-        let groups = || match self.sources("group") == ["files"] {
-            true => Ok(accounts::group(&self.read(GROUP)?.unwrap_or_default()).collect()),
-            false => Ok(isons_sys::nss::groups()?),
-        };
-        let (users, groups): (Result<Table>, Result<Table>) = both(users, groups);
+        let users = || self.list("passwd", |file| accounts::passwd(file).collect(), isons_sys::nss::users);
+        let groups = || self.list("group", |file| accounts::group(file).collect(), isons_sys::nss::groups);
+        let (users, groups) = both(users, groups);
         Ok(Accounts { users: users?, groups: groups? })
+    }
+
+    fn list(&self, database: &str, parse: fn(&[u8]) -> Table, ask: fn() -> isons_sys::Result<Table>) -> Result<Table> {
+        let (file, encoding) = text::as_meant(self.read(format!("etc/{database}"))?.unwrap_or_default());
+        if self.sources(database) == ["files"] {
+            return Ok(parse(&file));
+        }
+        let mut table = ask()?;
+        if encoding.is_some() {
+            parse(&file).iter().for_each(|record| table.push(record));
+        }
+        Ok(table)
+    }
+
+    /// `passwd` or `group` as it was meant, so that its ids stay reserved while the C library misses them.
+    fn account_file(&self, file: &str) -> Result<Vec<u8>> {
+        Ok(text::as_meant(self.read(file)?.unwrap_or_default()).0)
+    }
+
+    /// A warning for each of `passwd` and `group` whose lines the C library cannot tell apart.
+    pub(crate) fn account_warnings(&self) -> Vec<String> {
+        let warning = |file| {
+            let encoding = text::as_meant(self.read(file).ok()??).1?;
+            Some(format!(
+                "{} {}, so other programs miss accounts that isons reads in it\n  \
+                 help: save it as UTF-8, with a newline at the end of each line",
+                Printable::path(&self.shown(file)),
+                encoding.as_str()
+            ))
+        };
+        [PASSWD, GROUP].into_iter().filter_map(warning).collect()
     }
 
     /// Adds the owners in `files` whom a directory service knows but does not list.
@@ -60,17 +90,25 @@ impl Host {
         if self.sources("passwd").iter().all(lists_all) {
             return Ok(());
         }
-        let spellings = |user: Record<'_>| [user.name.to_vec(), user.id.to_string().into_bytes()];
-        let mut seen: HashSet<_> = users.iter().flat_map(spellings).collect();
-        let owners = files.uid.entries().map(|entry| entry.owner);
-        for owner in owners.chain(files.gid.entries().map(|entry| entry.owner)) {
-            if seen.insert(owner.to_vec())
-                && let Ok(owner) = str::from_utf8(owner)
-                && let Some(user) = Passwd::NSS_ONLY.find(owner)?
-            {
+        let listed_names: HashSet<_> = users.iter().map(|user| user.name).collect();
+        let listed_uids: HashSet<_> = users.iter().map(|user| Id::new(user.id)).collect();
+        let owners = files.uid.entries().map(|entry| (entry.owner, entry.owner_uid()));
+        let mut unlisted = HashSet::new();
+        for (owner, uid) in owners.chain(files.gid.entries().map(|entry| (entry.owner, entry.owner_uid()))) {
+            if !listed_names.contains(owner) && !uid.is_some_and(|uid| listed_uids.contains(&uid)) {
+                unlisted.insert(owner);
+            }
+            if unlisted.len() > MAX_UNLISTED_OWNERS {
+                let cause =
+                    format_args!("the entries have more than {MAX_UNLISTED_OWNERS} owners with no listed account");
+                return Err(Error::new(cause).help("check that subuid and subgid are the right files"));
+            }
+        }
+        for owner in unlisted.into_iter().filter_map(|owner| str::from_utf8(owner).ok()) {
+            if let Some(user) = Passwd::NSS_ONLY.find(owner)? {
                 // As it is spelled here: some directories match names in any letter case.
-                let (name, id, gid) = (owner.as_bytes(), user.uid.get(), Some(user.gid.get()));
-                users.push(Record { name, id, gid });
+                let name = if owner == user.uid.to_string() { &user.name } else { owner.as_bytes() };
+                users.push(Record { name, id: user.uid.get(), gid: Some(user.gid.get()) });
             }
         }
         Ok(())
@@ -78,9 +116,9 @@ impl Host {
 
     /// The sources that `nsswitch.conf` gives for `database`. Never empty.
     pub(crate) fn sources(&self, database: &str) -> Vec<String> {
-        let config = self.is_live().then(|| self.read_text("etc/nsswitch.conf"));
+        let config = self.is_live().then(|| self.read_text(NSSWITCH));
         let config = config.flatten().unwrap_or_default();
-        let lines = isons_idmap::text::lines(&config).filter_map(|(_, line)| line.split_once(':'));
+        let lines = text::lines(&config).filter_map(|(_, line)| line.split_once(':'));
         let line = lines.filter(|(name, _)| name.trim() == database).last();
         let words = line.into_iter().flat_map(|(_, rest)| rest.split_whitespace());
         let mut sources: Vec<_> = words.filter(|word| !word.contains(['[', '=', ']'])).map(str::to_owned).collect();
@@ -88,6 +126,37 @@ impl Host {
             sources.push("files".to_owned());
         }
         sources
+    }
+}
+
+/// A user's name, and a group of theirs.
+type Member = (Vec<u8>, Id<Gids>);
+
+/// Tells who is a member of which group. It reads nothing until it is asked, which is seldom.
+pub(crate) struct Memberships<'a> {
+    host: &'a Host,
+    /// Each member that the `group` file lists, and whether NSS has further sources.
+    listed: Option<(HashSet<Member>, bool)>,
+    /// By uid, the groups that those sources give.
+    asked: HashMap<u32, Vec<unistd::Gid>>,
+}
+
+impl<'a> Memberships<'a> {
+    pub(crate) fn new(host: &'a Host) -> Self {
+        Self { host, listed: None, asked: HashMap::new() }
+    }
+
+    /// What cannot be read counts as no membership, so a fault is never excused by it.
+    pub(crate) fn has(&mut self, user: Record<'_>, gid: Id<Gids>) -> bool {
+        let (listed, has_more) = self.listed.get_or_insert_with(|| {
+            let file = self.host.account_file(GROUP).unwrap_or_default();
+            let members = accounts::members(&file).map(|(name, gid)| (name.to_vec(), gid));
+            (members.collect(), self.host.sources("group") != ["files"])
+        });
+        let ask = || unistd::getgrouplist(&CString::new(user.name).ok()?, user.gid?.into()).ok();
+        listed.contains(&(user.name.to_vec(), gid))
+            || *has_more
+                && self.asked.entry(user.id).or_insert_with(|| ask().unwrap_or_default()).contains(&gid.get().into())
     }
 }
 
@@ -152,7 +221,8 @@ impl Passwd {
             Some(Err(errno)) => {
                 let (shown, reason) = (Printable::short(shown), errno.desc());
                 Err(Error::new(format_args!("cannot look up the user {shown}: {reason}"))
-                    .help("check the sources that /etc/nsswitch.conf gives for passwd"))
+                    .help("check the sources that /etc/nsswitch.conf gives for passwd")
+                    .caused_by(errno))
             }
         }
     }

@@ -1,12 +1,13 @@
 //! Choosing the ids of a new range.
 
-use isons_idmap::pool::Pool;
-use isons_idmap::subid::{MANAGERS, SubidFile};
+use std::cmp::Reverse;
+
 use isons_idmap::{BLOCK, Gids, IdKind, IdRange, IdSet, Uids};
 use serde::Serialize;
 
-use crate::pool::Pools;
-use crate::survey::Survey;
+use crate::map_arg::KEYWORDS;
+use crate::room::Room;
+use crate::subid_source::avoiding;
 use crate::{Error, Holder, Host, Name, NamedRange, Party, Raw, Result, Warned};
 
 /// How many holders a refusal names.
@@ -15,15 +16,20 @@ const NAMED_HOLDERS: usize = 5;
 /// What `range alloc` asks for.
 #[derive(Debug)]
 pub struct Request {
+    /// The name to store it under.
     pub name: Name,
+    /// How many uids, and how many gids.
     pub size: u32,
     /// The first uid and gid; by default, the lowest that fit.
     pub base: Option<u32>,
+    /// Lines to store with it.
     pub raw: Raw,
 }
 
+/// The answer to a [`Request`].
 #[derive(Debug, Serialize)]
 pub struct Allocation {
+    /// The range as it is stored.
     #[serde(flatten)]
     pub range: NamedRange,
     /// False if the range already existed.
@@ -33,15 +39,18 @@ pub struct Allocation {
 impl Host {
     /// Stores a new range, or returns the one that the same request made before.
     pub fn allocate(&self, request: &Request) -> Result<Warned<Allocation>> {
-        let existing = |range| repeated(range, request).map(|value| Warned { value, warnings: Vec::new() });
+        let existing = |found: Warned<NamedRange>| {
+            let warnings = [found.warnings, found.value.host_root_warnings()].concat();
+            Ok(Warned { value: repeated(found.value, request)?, warnings })
+        };
         if request.name.is_default() {
-            return existing(self.default_range()?);
+            return existing(Warned { value: self.default_range()?, warnings: Vec::new() });
         }
         let lock = self.lock_store()?;
-        let mut ranges = self.stored()?;
-        if let Some(range) = ranges.iter().find(|range| range.name == request.name) {
-            return existing(range.clone());
+        if let Some(found) = self.find_range(&request.name)? {
+            return existing(found);
         }
+        let mut ranges = self.stored()?;
         let rooms = self.rooms()?;
         let range = NamedRange {
             name: request.name.clone(),
@@ -51,59 +60,25 @@ impl Host {
         };
         ranges.push(range.clone());
         lock.save(ranges)?;
-        Ok(Warned { value: Allocation { range, changed: true }, warnings: rooms.warnings })
+        let mut warnings = [rooms.warnings, range.host_root_warnings()].concat();
+        if KEYWORDS.iter().any(|(word, _)| *word == range.name.to_string()) {
+            warnings.push(format!("as a MAP, `{}` has a meaning of its own, and does not name this range", range.name));
+        }
+        Ok(Warned { value: Allocation { range, changed: true }, warnings })
     }
 
     /// Uids and gids that [`Self::allocate`] could give now. Nothing is reserved.
     pub fn free_range(&self, size: u32, random: bool) -> Result<Warned<(IdRange<Uids>, IdRange<Gids>)>> {
         let rooms = self.rooms()?;
-        let (uids, gids) = (rooms.uid.free(), rooms.gid.free());
-        let choose = |fits: u32| if random { fastrand::u32(..fits.max(1)) } else { 0 };
-        let uid = uids.nth_fit(size, choose(uids.fits(size)));
-        let uid = uid.ok_or_else(|| rooms.uid.full(size))?;
+        let uid = rooms.uid.choose(rooms.uid.free.clone(), size, random)?;
         // Equal numbers let the result be passed to `--base`.
-        let same = Some(uid.cast()).filter(|&same| random && gids.covers(same));
-        let gid = same.or_else(|| gids.nth_fit(size, choose(gids.fits(size))));
-        Ok(Warned { value: (uid, gid.ok_or_else(|| rooms.gid.full(size))?), warnings: rooms.warnings })
-    }
-
-    pub(crate) fn rooms(&self) -> Result<Rooms> {
-        let files = self.subid_files()?;
-        let Pools { owner, uid, gid } = self.pools(&files)?;
-        let survey = Survey::with_live(self)?;
-        let mut warnings = self.unreadable_lines(&files);
-        if survey.live.partial {
-            warnings.push("only root sees every live namespace, so some ids may wrongly show as free".to_owned());
-        }
-        Ok(Rooms {
-            uid: self.room(uid, owner, &files.uid, &survey)?,
-            gid: self.room(gid, owner, &files.gid, &survey)?,
-            warnings,
-            owner,
-        })
-    }
-
-    fn room<K: IdKind>(
-        &self,
-        pool: Pool<K>,
-        owner: Option<&str>,
-        file: &SubidFile<K>,
-        survey: &Survey,
-    ) -> Result<Room<K>> {
-        let passwd = self.passwd()?;
-        let managers = MANAGERS.iter().map(|name| passwd.owner(name));
-        let managers = managers.collect::<Result<Vec<_>>>()?;
-        let reserving =
-            file.entries().filter(|entry| !entry.enabled || !managers.iter().any(|manager| manager.is(entry.owner)));
-        let mut holders =
-            vec![Holder { party: Party::Range { name: Name::of_default(), raw: false }, ids: pool.default_range() }];
-        holders.extend(reserving.filter_map(|entry| Holder::entry(self, &entry)));
-        holders.extend(survey.holders());
-        let source = match owner {
-            Some(owner) => format!("{owner}'s entries in {}", self.subid_shown(K::KIND)),
-            None => format!("the built-in range, since there is no {}", self.subid_shown(K::KIND)),
+        let is_free =
+            |&same: &IdRange<Gids>| rooms.gid.free.covers(same) && rooms.gid.unlisted_holders(same).is_empty();
+        let gid = match Some(uid.cast()).filter(|same| random && is_free(same)) {
+            Some(same) => same,
+            None => rooms.gid.choose(rooms.gid.free.clone(), size, random)?,
         };
-        Ok(Room { pool, holders, source })
+        Ok(Warned { value: (uid, gid), warnings: rooms.warnings })
     }
 }
 
@@ -131,53 +106,40 @@ fn repeated(range: NamedRange, request: &Request) -> Result<Allocation> {
     })
 }
 
-pub(crate) struct Rooms {
-    pub(crate) owner: Option<&'static str>,
-    pub(crate) uid: Room<Uids>,
-    pub(crate) gid: Room<Gids>,
-    /// Why some ids that show as free may not be.
-    pub(crate) warnings: Vec<String>,
-}
-
-/// A pool, and all that a new range must avoid.
-pub(crate) struct Room<K> {
-    pub(crate) pool: Pool<K>,
-    pub(crate) holders: Vec<Holder<K>>,
-    /// Completes "the pool is ...".
-    source: String,
-}
-
 impl<K: IdKind> Room<K> {
-    pub(crate) fn free(&self) -> IdSet<K> {
-        self.pool.free(self.holders.iter().map(|holder| holder.ids))
-    }
-
     fn place(&self, request: &Request) -> Result<IdRange<K>> {
         let Request { size, base, raw, .. } = request;
-        self.check_raw(raw)?;
+        let raw_ids = raw.lines.host_ranges().map(|(_, ids)| ids).collect();
+        self.check_raw(raw, &raw_ids)?;
         let range = match *base {
             Some(base) => self.check_base(base, *size)?,
-            None => {
-                let own = raw.lines.host_ranges().map(|(_, ids)| ids).collect();
-                let found = self.free().without(&own).first_fit(*size);
-                found.ok_or_else(|| self.full(*size))?
-            }
+            None => self.choose(self.free.without(&raw_ids), *size, false)?,
         };
         raw.compose(range)?;
         Ok(range)
     }
 
+    /// The lowest `size` of the `free` ids, or any.
+    fn choose(&self, free: IdSet<K>, size: u32, random: bool) -> Result<IdRange<K>> {
+        let pick =
+            |free: &IdSet<K>| free.nth_fit(size, if random { fastrand::u32(..free.fits(size).max(1)) } else { 0 });
+        let unlisted = |ids| self.unlisted_holders(ids).iter().map(|holder| holder.ids).collect();
+        avoiding(free, unlisted, pick).ok_or_else(|| self.full(size))
+    }
+
     /// Raw lines exist to share accounts, but may not reach into another container.
-    fn check_raw(&self, raw: &Raw) -> Result<()> {
-        let is_range = |holder: &&Holder<K>| matches!(holder.party, Party::Range { raw: false, .. });
-        let ranges: Vec<_> = self.holders.iter().filter(is_range).collect();
-        for (line, ids) in raw.lines.host_ranges() {
-            for holder in &ranges {
-                if let Some(shared) = holder.ids.intersection(ids) {
-                    let (place, shared, party) = (raw.place(line), shared.labelled(), &holder.party);
-                    return Err(Error::new(format_args!("{place}: {party} holds host {shared}"))
-                        .help("map host ids that lie outside every named range"));
-                }
+    fn check_raw(&self, raw: &Raw, raw_ids: &IdSet<K>) -> Result<()> {
+        if raw.lines.is_empty() {
+            return Ok(());
+        }
+        let ranges = self.holders(raw_ids).filter(|holder| matches!(holder.party, Party::Range { raw: false, .. }));
+        let foreign = ("the foreign range".to_owned(), IdRange::FOREIGN);
+        for (party, held) in ranges.map(|holder| (holder.party.to_string(), holder.ids)).chain([foreign]) {
+            if let Some((line, shared)) =
+                raw.lines.host_ranges().find_map(|(line, ids)| Some((line, held.intersection(ids)?)))
+            {
+                return Err(Error::new(format_args!("{}: {party} holds host {}", raw.place(line), shared.labelled()))
+                    .help("map host ids that lie outside every named range"));
             }
         }
         Ok(())
@@ -185,43 +147,57 @@ impl<K: IdKind> Room<K> {
 
     fn check_base(&self, base: u32, size: u32) -> Result<IdRange<K>> {
         const HELP: &str = "`isons range free` finds an unused range";
-        let range = IdRange::new(base, size).map_err(|cause| Error::new(cause).help(HELP))?;
+        let range = IdRange::new(base, size).map_err(|cause| Error::new(&cause).help(HELP).caused_by(cause))?;
         let ids = range.labelled();
         if !self.pool.ids().covers(range) {
             let stretches = self.pool.ids().stretches().iter().take(NAMED_HOLDERS);
             let stretches: Vec<_> = stretches.map(ToString::to_string).collect();
-            return Err(Error::new(format_args!("the pool does not hold all of {ids}"))
-                .detail(format_args!("the pool is {}: {}", self.source, stretches.join(", ")))
-                .help(HELP));
+            let foreign = Some(IdRange::FOREIGN).filter(|foreign| foreign.overlaps(range));
+            let foreign = foreign.map(|ids| format!("the foreign range, {ids}, is never handed out"));
+            let error = Error::new(format_args!("the pool does not hold all of {ids}")).detail(format_args!(
+                "the pool is {}: {}",
+                self.origin,
+                stretches.join(", ")
+            ));
+            return Err(foreign.iter().fold(error, Error::detail).help(HELP));
         }
-        let holders: Vec<_> = self.holders.iter().filter(|it| it.ids.overlaps(range)).collect();
-        if holders.is_empty() {
+        let unlisted = self.unlisted_holders(range);
+        if self.free.covers(range) && unlisted.is_empty() {
             return Ok(range);
         }
-        let verb = if size == 1 { "is" } else { "are" };
-        Err(naming(Error::new(format_args!("{ids} {verb} in use")), &holders).help(HELP))
+        let (verb, wanted) = (if size == 1 { "is" } else { "are" }, range.into());
+        let error = Error::new(format_args!("{ids} {verb} in use"));
+        Err(naming(error, self.holders(&wanted).chain(unlisted), |_| ()).help(HELP))
     }
 
     fn full(&self, size: u32) -> Error {
-        let (kind, free, total) = (K::KIND, self.free(), self.pool.ids().total());
-        let needed = u64::from(total - free.total()) + u64::from(size);
+        let (kind, total) = (K::KIND, self.pool.ids().total());
+        let needed = u64::from(total - self.free.total()) + u64::from(size);
         let error = Error::new(format_args!("the pool has no {size} free {kind}s in a row"))
-            .detail(format_args!("the pool is {}: {total} {kind}s", self.source))
+            .detail(format_args!("the pool is {}: {total} {kind}s", self.origin))
             .detail(match needed > total.into() {
                 true => format!("it needs at least {needed} for this range and those in use"),
-                false => format!("its longest free stretch has {}", free.longest()),
+                false => format!("its longest free stretch has {}", self.free.longest()),
             });
-        let within = |holder: &&Holder<K>| self.pool.ids().overlaps(holder.ids);
-        let mut holders: Vec<_> = self.holders.iter().filter(within).collect();
-        holders.sort_by_key(|holder| std::cmp::Reverse(holder.ids.count()));
-        naming(error, &holders).help(format_args!("release a range, or enlarge the pool in sub{kind}"))
+        naming(error, self.holders(self.pool.ids()), |holder| Reverse(holder.ids.count()))
+            .help(format_args!("release a range, or enlarge the pool in sub{kind}"))
     }
 }
 
-fn naming<K: IdKind>(error: Error, holders: &[&Holder<K>]) -> Error {
-    let named = holders.iter().take(NAMED_HOLDERS);
-    let error = named.fold(error, |error, Holder { party, ids }| error.detail(format_args!("held by {party}: {ids}")));
-    match holders.len().saturating_sub(NAMED_HOLDERS) {
+/// Adds the first few holders in the order of `rank`, and the number of the others.
+fn naming<K: IdKind, Rank: Ord>(
+    error: Error,
+    holders: impl Iterator<Item = Holder<K>>,
+    rank: impl Fn(&Holder<K>) -> Rank,
+) -> Error {
+    let (mut named, mut more) = (Vec::new(), 0);
+    for holder in holders {
+        named.insert(named.partition_point(|other| rank(other) <= rank(&holder)), holder);
+        more += named.drain(named.len().min(NAMED_HOLDERS)..).count();
+    }
+    let error =
+        named.iter().fold(error, |error, Holder { party, ids }| error.detail(format_args!("held by {party}: {ids}")));
+    match more {
         0 => error,
         more => error.detail(format_args!("and by {more} more")),
     }

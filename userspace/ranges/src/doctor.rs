@@ -6,10 +6,10 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 pub use isons_doctor::{Check, Mode, Outcome, Report, Status};
-use isons_idmap::Printable;
+use isons_idmap::{Kind, Printable};
 use nix::sys::statvfs::{FsFlags, statvfs};
 
-use crate::{Error, Host};
+use crate::{Error, Host, SubidSource};
 
 /// `subid check` shows the rest.
 const SHOWN_FINDINGS: usize = 10;
@@ -26,7 +26,9 @@ pub fn checks(host: &Host) -> Vec<Check> {
     let checks = [
         ("shadow", shadow(host)),
         ("newuidmap", helpers(host)),
+        ("subid-source", source(host)),
         ("subid", subid(host)),
+        ("accounts", accounts(host)),
         ("pool", pool(host)),
         ("store", store(host)),
         ("broker", broker(host)),
@@ -80,7 +82,7 @@ fn helpers(host: &Host) -> Outcome {
             return Outcome::missing(format_args!("{shown} is on a nosuid mount"), "remount it with `suid`");
         }
     }
-    match host.subid_warnings().join("\n") {
+    match Vec::from_iter([Kind::Uid, Kind::Gid].into_iter().filter_map(|kind| host.symlink_warning(kind))).join("\n") {
         warnings if warnings.is_empty() => Outcome::ok("newuidmap and newgidmap are privileged"),
         warnings => Outcome::missing(warnings, "keep the entries in plain files in /etc"),
     }
@@ -92,21 +94,37 @@ fn is_privileged(program: &Path) -> bool {
         || rustix::fs::getxattr(program, "security.capability", &mut [0; 64]).is_ok()
 }
 
+fn source(host: &Host) -> Outcome {
+    let source = host.subid_source();
+    match (&source, source.warning()) {
+        (_, None) => Outcome::ok("subordinate ids come from subuid and subgid"),
+        (SubidSource::Ignored(..), Some(cause)) => Outcome::missing(cause, "put that right, or write `subid: files`"),
+        (_, Some(detail)) => Outcome::ok(detail),
+    }
+}
+
+fn accounts(host: &Host) -> Outcome {
+    match host.account_warnings().first() {
+        None => Outcome::ok("passwd and group are plain text"),
+        Some(warning) => failed(Status::Fault, Error::new(warning)),
+    }
+}
+
 fn subid(host: &Host) -> Outcome {
     let check = match host.check() {
         Ok(check) => check,
         Err(error) => return failed(Status::Fault, error),
     };
-    let mut faults = check.findings();
-    faults.retain(|finding| finding.is_fault());
-    if faults.is_empty() {
+    let analysis = check.analysis();
+    let mut faults = analysis.findings().filter(|finding| finding.is_fault()).peekable();
+    if faults.peek().is_none() {
         return Outcome::ok("`isons subid check` finds no fault");
     }
     let mut detail = String::new();
-    for fault in faults.iter().take(SHOWN_FINDINGS) {
+    for fault in faults.by_ref().take(SHOWN_FINDINGS) {
         let _ = writeln!(detail, "{}:{}: {fault}", host.subid_shown(fault.kind), fault.line);
     }
-    if let Some(more @ 1..) = faults.len().checked_sub(SHOWN_FINDINGS) {
+    if let more @ 1.. = faults.count() {
         let _ = writeln!(detail, "and {more} more");
     }
     Outcome::fault(detail.trim_end(), "`isons subid check` gives the next step for each")
@@ -128,7 +146,10 @@ fn pool(host: &Host) -> Outcome {
 
 fn store(host: &Host) -> Outcome {
     match host.stored() {
-        Ok(ranges) => Outcome::ok(format_args!("named ranges: {}", ranges.len())),
+        Ok(ranges) => match crate::named::clashes(&ranges.iter().collect::<Vec<_>>()).first() {
+            None => Outcome::ok(format_args!("named ranges: {}", ranges.len())),
+            Some(clash) => failed(Status::Fault, Error::new(clash)),
+        },
         Err(error) => failed(Status::Fault, error),
     }
 }

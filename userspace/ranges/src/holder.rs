@@ -110,6 +110,7 @@ impl Host {
         let file: SubidFile<K> = self.subid_file()?;
         let entries = file.entries().filter(|entry| entry.range().is_some_and(|ids| ids.contains(id)));
         holders.extend(entries.filter_map(|entry| Holder::entry(self, &entry)));
+        holders.extend(IdRange::single(id).map(|id| self.subid_source().holders(self, id)).unwrap_or_default());
         Ok(holders)
     }
 

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
+use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Component, Path, PathBuf};
 
@@ -82,6 +83,15 @@ impl Host {
 
     /// The contents of a system file, or `None` if there is no such file.
     pub(crate) fn read(&self, file: impl AsRef<Path>) -> Result<Option<Vec<u8>>> {
+        self.read_up_to(file, MAX_FILE_MIB)
+    }
+
+    /// The same, under the limit of [`read_input`].
+    pub(crate) fn read_small(&self, file: impl AsRef<Path>) -> Result<Option<Vec<u8>>> {
+        self.read_up_to(file, MAX_INPUT_MIB)
+    }
+
+    fn read_up_to(&self, file: impl AsRef<Path>, mib: u64) -> Result<Option<Vec<u8>>> {
         let shown = self.shown(&file);
         // Opening a FIFO would otherwise wait for a writer.
         let flags = OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
@@ -94,7 +104,7 @@ impl Host {
         if !opened.metadata().on("read", &shown)?.is_file() {
             return Err(io::Error::other("it is not a regular file")).on("read", &shown);
         }
-        read_at_most(opened, MAX_FILE_MIB, &shown).map(Some)
+        read_at_most(opened, mib, &shown).map(Some)
     }
 
     /// A small file's text, trimmed, or `None` if it cannot be read.
@@ -119,6 +129,12 @@ impl Host {
 /// Reads a small file that the user named, which may be a pipe.
 pub fn read_input(path: &Path) -> Result<Vec<u8>> {
     read_at_most(File::open(path).on("read", path)?, MAX_INPUT_MIB, path)
+}
+
+/// Reads standard input, under the limit of [`read_input`].
+pub(crate) fn read_stdin() -> Result<Vec<u8>> {
+    let shown = Path::new("stdin");
+    read_at_most(io::stdin().as_fd().try_clone_to_owned().on("read", shown)?.into(), MAX_INPUT_MIB, shown)
 }
 
 fn read_at_most(file: File, mib: u64, shown: &Path) -> Result<Vec<u8>> {

@@ -13,29 +13,38 @@ mod fakeroot;
 mod holder;
 mod host;
 mod lock;
+mod map_arg;
+mod map_check;
 mod named;
 mod pool;
 mod replace;
 mod reserved;
+mod room;
 mod store;
 mod subid;
 mod subid_edit;
+mod subid_source;
 mod survey;
 
 pub use allocate::{Allocation, Request};
 pub use error::{Error, Result};
 pub use holder::{Holder, Party};
 pub use host::{Host, read_input};
+pub use map_arg::MapArg;
+pub use map_check::MapCheck;
 pub use named::{Listing, PoolUse, Usage};
 pub use replace::replace_file;
 pub use reserved::{Reservations, Reserved};
 pub use store::{Name, NamedRange, Raw};
 pub use subid::{Check, SubidFiles};
 pub use subid_edit::Edited;
+pub use subid_source::{Directory, SourceLine, SubidSource};
 
 /// A result, and what its user should be told besides.
 #[derive(Debug)]
 pub struct Warned<T> {
+    /// The result.
     pub value: T,
+    /// Messages that are safe to show.
     pub warnings: Vec<String>,
 }

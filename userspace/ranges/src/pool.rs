@@ -1,13 +1,18 @@
 //! Finding the host's pool.
 
+use isons_idmap::accounts::Accounts;
 use isons_idmap::pool::{OWNERS, Pool};
 use isons_idmap::subid::{Owner, SubidFile};
-use isons_idmap::{BLOCK, Gids, IdKind, Kind, Uids};
+use isons_idmap::{BLOCK, Gids, IdKind, IdRange, IdSet, Kind, Uids};
 
 use crate::subid::file_name;
 use crate::{Error, Host, Result, SubidFiles};
 
-const SUGGESTED: &str = "1000000-1000999999";
+/// Where a pool is proposed: above the ids that `useradd` gives to people and, at first, to their entries.
+const PROPOSABLE: IdRange<Uids> = IdRange::constant(1_000_000, u32::MAX - 1_000_000);
+const PROPOSED_SIZE: u32 = 1_000_000_000;
+
+const NO_ROOM: &str = "other entries leave no room for a pool; `isons subid check` names those that can go";
 
 /// The pool of each kind.
 pub(crate) struct Pools {
@@ -51,8 +56,8 @@ impl Host {
             {
                 return Ok(Pools {
                     owner: Some(name),
-                    uid: self.pool(&files.uid, &owner)?,
-                    gid: self.pool(&files.gid, &owner)?,
+                    uid: self.pool(&files.uid, files, &owner)?,
+                    gid: self.pool(&files.gid, files, &owner)?,
                 });
             }
         }
@@ -61,24 +66,46 @@ impl Host {
             self.subid_shown(Kind::Uid),
             self.subid_shown(Kind::Gid)
         ));
-        Err(self
-            .unreadable_lines(files)
-            .iter()
-            .fold(error, Error::detail)
-            .help(format_args!("`usermod --add-subuids {SUGGESTED} --add-subgids {SUGGESTED} root` makes one")))
+        let error = self.unreadable_lines(files).iter().fold(error, Error::detail);
+        Err(match self.propose_pool(files, &passwd.owner("root")?) {
+            Some(ids) => error.help(format_args!("`usermod --add-subuids {ids} --add-subgids {ids} root` makes one")),
+            None => error.help(NO_ROOM),
+        })
     }
 
-    fn pool<K: IdKind>(&self, file: &SubidFile<K>, owner: &Owner) -> Result<Pool<K>> {
+    fn pool<K: IdKind>(&self, file: &SubidFile<K>, files: &SubidFiles, owner: &Owner) -> Result<Pool<K>> {
         let ids = file.granted_to(owner);
-        let (kind, longest) = (K::KIND, ids.longest());
+        let (kind, longest) = (K::KIND, ids.without(&IdRange::FOREIGN.into()).longest());
+        let but = if ids.overlaps(IdRange::FOREIGN) { " outside the foreign range" } else { "" };
         Pool::new(ids).ok_or_else(|| {
             let shown = self.subid_shown(kind);
             let error = Error::new(format_args!("the pool needs {BLOCK} {kind}s in a row"))
-                .detail(format_args!("{owner}'s longest stretch in {shown} has {longest}"));
-            self.unreadable_line(file)
-                .iter()
-                .fold(error, Error::detail)
-                .help(format_args!("give {owner} a larger entry, such as `{owner}:1000000:1000000000`"))
+                .detail(format_args!("{owner}'s longest stretch in {shown} has {longest}{but}"));
+            let error = self.unreadable_line(file).iter().fold(error, Error::detail);
+            match self.propose_pool(files, owner).map(|ids| (ids.start(), ids.count())) {
+                Some((start, count)) => {
+                    error.help(format_args!("give {owner} a larger entry, such as `{owner}:{start}:{count}`"))
+                }
+                None => error.help(NO_ROOM),
+            }
         })
+    }
+
+    /// Numbers for a pool of `owner`'s that, as uids and as gids, no account and no other entry has.
+    fn propose_pool(&self, files: &SubidFiles, owner: &Owner) -> Option<IdRange<Uids>> {
+        fn taken<K: IdKind>(file: &SubidFile<K>, owner: &Owner, accounts: &Accounts) -> IdSet<Uids> {
+            let others = file.entries().filter(|entry| !entry.enabled || !owner.is(entry.owner));
+            let accounts = accounts.uses().filter_map(|(id, ..)| IdRange::single(id));
+            others
+                .filter_map(|entry| entry.range())
+                .chain(accounts)
+                .chain([IdRange::FOREIGN])
+                .map(IdRange::cast)
+                .collect()
+        }
+        let accounts = self.accounts().ok()?;
+        let free = IdSet::from(PROPOSABLE).without(&taken(&files.uid, owner, &accounts));
+        let free = free.without(&taken(&files.gid, owner, &accounts));
+        free.first_fit(PROPOSED_SIZE.min(free.longest())).filter(|ids| ids.count() >= BLOCK)
     }
 }

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::str::FromStr;
 
 use isons_idmap::raw::{RawError, RawIdmap};
+use isons_idmap::written::WrittenMap;
 use isons_idmap::{Gids, IdKind, IdMap, IdRange, Kind, Maps, Printable, Uids};
 use serde::{Deserialize, Serialize};
 
@@ -77,6 +78,7 @@ pub struct Raw {
 }
 
 impl Raw {
+    /// Reads a file that the user named.
     pub fn read(path: &Path) -> Result<Self> {
         let source = Printable::path(path).to_string();
         match RawIdmap::parse(read_input(path)?) {
@@ -107,17 +109,29 @@ fn locate(source: &str, error: RawError) -> Error {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NamedRange {
+    /// Its name.
     pub name: Name,
+    /// The host uids of inside ids from 0 upwards.
     pub uid: IdRange<Uids>,
+    /// The host gids of inside ids from 0 upwards.
     pub gid: IdRange<Gids>,
+    /// The lines that cut holes in those.
     #[serde(default, skip_serializing_if = "RawIdmap::is_empty")]
     pub raw: RawIdmap,
 }
 
 impl NamedRange {
+    /// Its maps, with the raw lines applied.
     pub fn maps(&self) -> Result<Maps> {
         let raw = Raw { lines: self.raw.clone(), source: format!("the raw lines of range {}", self.name) };
         Ok(Maps { uid: raw.compose(self.uid)?, gid: raw.compose(self.gid)? })
+    }
+
+    /// Warnings if raw lines give the host's root, or its group, to the range.
+    pub(crate) fn host_root_warnings(&self) -> Vec<String> {
+        let maps = self.maps().ok().filter(|_| !self.raw.is_empty());
+        let warnings = maps.iter().flat_map(|maps| WrittenMap::from(maps).host_root_warnings());
+        warnings.map(|warning| format!("in range {}, {warning}", self.name)).collect()
     }
 
     pub(crate) fn base<K: IdKind>(&self) -> IdRange<K> {
@@ -166,9 +180,12 @@ impl Host {
         let shown = self.shown(STORE);
         let shown = Printable::path(&shown);
         let damaged = |cause: serde_json::Error| {
-            let cause = cause.to_string();
-            Error::new(format_args!("{shown} is damaged: {}", Printable::new(&cause)))
-                .help("repair it, or restore it from a backup; isons will not overwrite it")
+            let text = cause.to_string();
+            let quoted = Printable::new(&text).to_string();
+            let error = Error::new(format_args!("{shown} is damaged: {quoted}"))
+                .help("repair it, or restore it from a backup; isons will not overwrite it");
+            // A source is printed as it is, and this one may quote the file.
+            if quoted == text { error.caused_by(cause) } else { error }
         };
         let text = isons_idmap::text::decode(&bytes);
         let Header { version } = serde_json::from_str(&text).map_err(damaged)?;

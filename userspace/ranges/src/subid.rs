@@ -4,11 +4,12 @@ use std::fmt::{self, Display};
 use std::path::PathBuf;
 
 use isons_idmap::accounts::Accounts;
-use isons_idmap::subid::check::{self, Finding};
+use isons_idmap::subid::check::{Analysis, Finding};
 use isons_idmap::subid::{Owner, SubidFile};
 use isons_idmap::{Gids, IdKind, Kind, Printable, Uids};
 
-use crate::accounts::both;
+use crate::accounts::{Memberships, both};
+use crate::host::MAX_FILE_MIB;
 use crate::{Error, Host, Result};
 
 /// With the limit on bytes, this bounds the memory that a check takes.
@@ -17,21 +18,30 @@ const MAX_LINES: usize = 4_000_000;
 /// Both files. One that does not exist is empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SubidFiles {
+    /// `/etc/subuid`.
     pub uid: SubidFile<Uids>,
+    /// `/etc/subgid`.
     pub gid: SubidFile<Gids>,
 }
 
 /// The files and the accounts, read for checking.
 #[derive(Debug)]
 pub struct Check {
+    host: Host,
     files: SubidFiles,
     accounts: Accounts,
 }
 
 impl Check {
-    /// By file and line.
+    /// By file and line. For a large file, [`Self::analysis`] takes far less memory.
     pub fn findings(&self) -> Vec<Finding<'_>> {
-        check::check(&self.files.uid, &self.files.gid, &self.accounts)
+        self.analysis().findings().collect()
+    }
+
+    /// What the findings follow from, one at a time.
+    pub fn analysis(&self) -> Analysis<'_> {
+        let mut memberships = Memberships::new(&self.host);
+        Analysis::new(&self.files.uid, &self.files.gid, &self.accounts, &mut |user, gid| memberships.has(user, gid))
     }
 }
 
@@ -43,10 +53,12 @@ pub(crate) fn file_name(kind: Kind) -> &'static str {
 }
 
 impl Host {
+    /// The path of one of the files as the user knows it, for messages.
     pub fn subid_path(&self, kind: Kind) -> PathBuf {
         self.shown(file_name(kind))
     }
 
+    /// Reads both files.
     pub fn subid_files(&self) -> Result<SubidFiles> {
         Ok(SubidFiles { uid: self.subid_file()?, gid: self.subid_file()? })
     }
@@ -61,34 +73,34 @@ impl Host {
         Ok(file)
     }
 
+    /// Refuses contents that could not be read back.
+    pub(crate) fn require_within_limits<K: IdKind>(&self, file: &SubidFile<K>) -> Result<()> {
+        if file.line_count() <= MAX_LINES && file.bytes().len() as u64 <= MAX_FILE_MIB << 20 {
+            return Ok(());
+        }
+        let shown = self.subid_shown(K::KIND);
+        Err(Error::new(format_args!("{shown} would grow past the limit of {MAX_FILE_MIB} MiB or {MAX_LINES} lines"))
+            .help("delete the lines that it does not need"))
+    }
+
+    /// Reads all that `subid check` looks at.
     pub fn check(&self) -> Result<Check> {
         let (files, accounts) = both(|| self.subid_files(), || self.accounts());
         let (files, mut accounts) = (files?, accounts?);
         self.add_unlisted_owners(&files, &mut accounts.users)?;
-        Ok(Check { files, accounts })
+        Ok(Check { host: self.clone(), files, accounts })
     }
 
     /// What keeps shadow's tools from reading the files at all, whatever their lines say.
     pub fn subid_warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::new();
-        for kind in [Kind::Uid, Kind::Gid] {
-            let in_etc = self.resolve("etc").map(|etc| etc.join(format!("sub{kind}")));
-            if in_etc.is_ok_and(|path| path.is_symlink()) {
-                warnings.push(format!(
-                    "{} is a symlink, which shadow 4.17's new{kind}map refuses to follow",
-                    self.subid_shown(kind)
-                ));
-            }
-        }
-        if let [source, ..] = &self.sources("subid")[..]
-            && source != "files"
-        {
-            warnings.push(format!(
-                "/etc/nsswitch.conf takes subordinate ids from `{}`, and isons reads only the files",
-                Printable::short(source)
-            ));
-        }
-        warnings
+        let links = [Kind::Uid, Kind::Gid].into_iter().filter_map(|kind| self.symlink_warning(kind));
+        links.chain(self.subid_source().warning()).chain(self.account_warnings()).collect()
+    }
+
+    pub(crate) fn symlink_warning(&self, kind: Kind) -> Option<String> {
+        let is_link = self.resolve("etc").ok()?.join(format!("sub{kind}")).is_symlink();
+        let shown = self.subid_shown(kind);
+        is_link.then(|| format!("{shown} is a symlink, which shadow 4.17's new{kind}map refuses to follow"))
     }
 
     /// A warning for each file with a line that could not be read as an entry.

@@ -8,6 +8,7 @@ use crate::accounts::no_such_user;
 use crate::lock::ShadowLock;
 use crate::replace::{Staged, with_suffix};
 use crate::subid::file_name;
+use crate::subid_source::avoiding;
 use crate::survey::Survey;
 use crate::{Error, Host, Party, Result, SubidFiles};
 
@@ -16,9 +17,11 @@ use crate::{Error, Host, Party, Result, SubidFiles};
 pub struct Edited {
     /// False if the files already were as asked.
     pub changed: bool,
+    /// Whose entries they are.
     pub owner: Owner,
     /// As they are now.
     pub files: SubidFiles,
+    /// What the administrator should be told.
     pub warnings: Vec<String>,
 }
 
@@ -36,10 +39,11 @@ impl Host {
                 .warnings
                 .push(format!("{owner}'s entries stay disabled\n  help: `isons subid enable {owner}` enables them"));
         }
-        edited.warnings.extend(self.unreadable_lines(&edited.files));
+        edited.warnings.extend([self.unreadable_lines(&edited.files), self.account_warnings()].concat());
         Ok(edited)
     }
 
+    /// Deletes an owner's entries from both files. The owner needs no account.
     pub fn subid_remove(&self, name_or_uid: &str) -> Result<Edited> {
         let owner = self.owner(name_or_uid)?;
         let mut edited = self.edit(&owner, |files| {
@@ -53,6 +57,7 @@ impl Host {
         Ok(edited)
     }
 
+    /// Takes `!` from, or puts it before, each of an owner's entries.
     pub fn subid_set_enabled(&self, name_or_uid: &str, enabled: bool) -> Result<Edited> {
         let owner = self.owner(name_or_uid)?;
         self.edit(&owner, |files| {
@@ -81,7 +86,7 @@ impl Host {
             changed: !written.is_empty(),
             owner: owner.clone(),
             files: new,
-            warnings: unseen.into_iter().flatten().collect(),
+            warnings: unseen.into_iter().flatten().chain(self.subid_source().warning()).collect(),
         })
     }
 
@@ -101,6 +106,8 @@ impl Host {
 
     /// Everything is on disk before the first rename, so a full disk changes neither file.
     fn write_subid(&self, uid: Option<&SubidFile<Uids>>, gid: Option<&SubidFile<Gids>>) -> Result<Vec<Kind>> {
+        uid.iter().try_for_each(|file| self.require_within_limits(file))?;
+        gid.iter().try_for_each(|file| self.require_within_limits(file))?;
         let (mut written, mut backups, mut files) = (Vec::new(), Vec::new(), Vec::new());
         let wanted = [(Kind::Uid, uid.map(SubidFile::bytes)), (Kind::Gid, gid.map(SubidFile::bytes))];
         let mut previous = None;
@@ -143,7 +150,14 @@ impl Host {
         let taken_gids = taken(&survey, &files.gid, IdRange::single(user.gid));
         let either = taken_uids.stretches().iter().copied();
         let either = either.chain(taken_gids.stretches().iter().map(|ids| ids.cast()));
-        let block = highest_free_block(&either.collect()).ok_or_else(|| {
+        let source = self.subid_source();
+        let in_source = |block: IdRange<Uids>| {
+            let uids = source.holders(self, block).into_iter().map(|holder| holder.ids);
+            uids.chain(source.holders::<Gids>(self, block.cast()).iter().map(|holder| holder.ids.cast())).collect()
+        };
+        let all = IdSet::from(IdRange::ALL);
+        let block = avoiding(all.without(&either.collect()), in_source, |free| highest_free_block(&all.without(free)));
+        let block = block.ok_or_else(|| {
             Error::new(format_args!("no block of {BLOCK} ids is free for {owner}"))
                 .help("`isons subid check` names entries that can go")
         });
@@ -209,5 +223,5 @@ fn taken<K: IdKind>(survey: &Survey, file: &SubidFile<K>, own: Option<IdRange<K>
     };
     let others = survey.holders::<K>().filter(has_a_range).map(|holder| holder.ids);
     let entries = file.entries().filter_map(|entry| entry.range());
-    entries.chain(others).chain(own).collect()
+    entries.chain(others).chain(own).chain([IdRange::FOREIGN]).collect()
 }

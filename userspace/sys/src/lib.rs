@@ -25,5 +25,6 @@ pub mod ns;
 pub mod nss;
 pub mod process;
 pub mod scan;
+pub mod subid_plugin;
 
 pub use error::{Call, Error, Result};

@@ -35,7 +35,7 @@ pub(crate) enum Command {
     Subid(subid::Args),
     /// Allocate named id ranges that overlap nothing
     Range(range::Args),
-    /// Print uid and gid maps in the kernel's form
+    /// Compose, convert and check uid and gid maps
     Map(map::Args),
     /// Re-own a directory tree from one map to another
     Shift(shift::Args),

@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::value_parser;
-use isons_idmap::{BLOCK, Gids, IdKind, IdRange, Uids, lxd};
-use isons_ranges::{Host, Listing, NamedRange, Raw, Request, Usage, Warned};
+use isons_idmap::written::Format;
+use isons_idmap::{BLOCK, Gids, IdKind, IdRange, Uids};
+use isons_ranges::{Host, Listing, NamedRange, Raw, Request, Usage};
 use serde::Serialize;
 
-use crate::output;
+use crate::output::{self, warn};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -52,11 +53,14 @@ enum Command {
         /// The range's name
         name: String,
     },
-    /// Print a range's maps as LXD's idmap JSON
-    #[command(after_help = "Example:\n  isons range export web > web.json")]
+    /// Print a range's maps for LXD, LXC, podman or an OCI runtime
+    #[command(after_help = "Examples:\n  isons range export web > web.json\n  isons range export web --format lxc")]
     Export {
         /// The range's name, or `default`
         name: String,
+        /// Whose way of writing a map to use
+        #[arg(long, value_name = "F", default_value = "lxd", value_parser = super::map::format_parser())]
+        format: Format,
     },
     /// Find an unused range, without reserving it
     #[command(after_help = "Example:\n  isons range free --size 131072 --random")]
@@ -102,7 +106,9 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
             let range = warn(host.release(&name.parse()?)?);
             report(args.json, &range, format!("released {}", describe(&range)))?;
         }
-        Command::Export { name } => output::json(&lxd::entries(&host.range_maps(&name)?))?,
+        Command::Export { name, format } => {
+            output::line(format.print(&warn(host.range_maps_with_warnings(&name)?)).trim_end())?
+        }
         Command::Free { size, random } => {
             let (uid, gid) = warn(host.free_range(size.size, random)?);
             let text = format!("{}, {}", uid.labelled(), gid.labelled());
@@ -110,11 +116,6 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
-}
-
-fn warn<T>(result: Warned<T>) -> T {
-    result.warnings.iter().for_each(output::warning);
-    result.value
 }
 
 fn report(json: bool, value: &impl Serialize, text: String) -> io::Result<()> {

@@ -1,14 +1,14 @@
 //! `isons shift`.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
-use isons_idmap::{BLOCK, FOREIGN, IdMap, IdRange, Maps, Printable, RangeError, Uids, lxd};
+use isons_idmap::{IdRange, Maps, Printable, RangeError, Uids};
+use isons_ranges::{Host, MapArg};
 use isons_shift::{Report, Request, Sample};
 use serde_json::json;
 
@@ -17,28 +17,27 @@ use crate::output;
 const JOURNALS: &str = "var/lib/isons/shift";
 
 #[derive(clap::Args)]
-#[command(after_help = "MAP is START:COUNT, `host` (every id as itself), `foreign` (systemd's range for container \
-    trees), or @FILE in LXD's idmap JSON. If a shift is interrupted, the same command finishes it.\n\n\
+#[command(after_help = format!("{}\n\nIf a shift is interrupted, the same command finishes it.\n\n\
     Examples:\n  \
     isons shift /home/ann/trees/trixie --from host --to foreign\n  \
-    isons shift /srv/web --from @old-host.json --to 1065536:65536 --dry-run")]
+    isons shift /srv/web --from @old-host.json --to 1065536:65536 --dry-run", super::map::MAP_HELP))]
 pub(crate) struct Args {
     /// The tree. Stop whatever uses it first
     dir: PathBuf,
 
     /// The map that the tree is owned by now
-    #[arg(long, value_name = "MAP", value_parser = OsStringValueParser::new().try_map(Map::parse))]
-    from: Map,
+    #[arg(long, value_name = "MAP", value_parser = OsStringValueParser::new().try_map(parse_map))]
+    from: MapArg,
 
     /// The map that it is to be owned by
-    #[arg(long, value_name = "MAP", value_parser = OsStringValueParser::new().try_map(Map::parse))]
-    to: Map,
+    #[arg(long, value_name = "MAP", value_parser = OsStringValueParser::new().try_map(parse_map))]
+    to: MapArg,
 
     /// Report what would be shifted and left, and change nothing
     #[arg(long)]
     dry_run: bool,
 
-    /// Repeat a finished shift between overlapping maps
+    /// Move every id, even in a tree that looks as if it has been shifted already
     #[arg(long)]
     again: bool,
 
@@ -47,54 +46,31 @@ pub(crate) struct Args {
     json: bool,
 }
 
-#[derive(Clone)]
-struct Map {
-    typed: OsString,
-    source: Source,
+/// Numbers that make no range are wrong usage here, while `map check` reports them.
+fn parse_map(typed: OsString) -> anyhow::Result<MapArg> {
+    match typed.to_string_lossy().parse::<IdRange<Uids>>() {
+        Ok(_) | Err(RangeError::Syntax(_)) => Ok(MapArg::parse(typed)?),
+        Err(error) => Err(error.into()),
+    }
 }
 
-#[derive(Clone)]
-enum Source {
-    Range(IdRange<Uids>),
-    File(PathBuf),
-}
-
-impl Map {
-    fn parse(typed: OsString) -> Result<Self, String> {
-        let source = match typed.as_bytes() {
-            b"host" => Source::Range(IdRange::ALL),
-            b"foreign" => Source::Range(IdRange::constant(FOREIGN.start, BLOCK)),
-            [b'@', path @ ..] => Source::File(OsStr::from_bytes(path).into()),
-            _ => Source::Range(typed.to_string_lossy().parse().map_err(|error| match error {
-                RangeError::Syntax(_) => "expected START:COUNT in decimal, `host`, `foreign` or @FILE".into(),
-                error => error.to_string(),
-            })?),
-        };
-        Ok(Self { typed, source })
-    }
-
-    fn load(&self) -> anyhow::Result<Maps> {
-        match &self.source {
-            Source::Range(ids) => Ok(Maps { uid: IdMap::from_range(*ids), gid: IdMap::from_range(ids.cast()) }),
-            Source::File(path) => {
-                let name = Printable::path(path);
-                let maps = lxd::parse(isons_ranges::read_input(path)?).with_context(|| name.to_string())?;
-                ensure!(
-                    !maps.uid.is_empty() && !maps.gid.is_empty(),
-                    "{name} must map both uids and gids\n  help: for a privileged container's empty map, use `host`"
-                );
-                Ok(maps)
-            }
-        }
-    }
+fn load(host: &Host, map: &MapArg) -> anyhow::Result<Maps> {
+    let maps = super::map::load(host, map)?.maps()?;
+    ensure!(
+        !maps.uid.is_empty() && !maps.gid.is_empty(),
+        "{} must map both uids and gids\n  help: to leave one kind as it is, give it the same extents in both maps",
+        Printable::new(&map.to_string())
+    );
+    Ok(maps)
 }
 
 pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
+    let host = Host::new(root)?;
     let request = Request {
         directory: &args.dir,
-        from: &args.from.load()?,
-        to: &args.to.load()?,
-        label: &format!("--from {} --to {}", args.from.typed.display(), args.to.typed.display()),
+        from: &load(&host, &args.from)?,
+        to: &load(&host, &args.to)?,
+        label: &format!("--from {} --to {}", args.from, args.to),
         journals: &std::path::absolute(root.unwrap_or("/".as_ref()).join(JOURNALS))?,
         dry_run: args.dry_run,
         again: args.again,

@@ -6,10 +6,14 @@
 mod allocation;
 mod doctor;
 mod guard_check;
+mod limits;
 mod manual;
+mod map_check;
 mod maps;
 mod root;
 mod saved_files;
+mod spellings;
 mod subid_check;
 mod subid_edit;
+mod warnings;
 mod writing;

@@ -4,7 +4,15 @@ use crate::root::Root;
 
 #[test]
 fn the_examples_in_the_page_on_ranges_are_true() {
-    let page = include_str!("../../../../docs/ranges.md");
+    follow(include_str!("../../../../docs/ranges.md"));
+}
+
+#[test]
+fn the_examples_in_the_page_on_maps_are_true() {
+    follow(include_str!("../../../../docs/maps.md"));
+}
+
+fn follow(page: &str) {
     let blocks = page.split("```console\n").skip(1).map(|rest| rest.split_once("```").unwrap().0);
     let steps = blocks.flat_map(|block| block.strip_prefix("$ ").unwrap().split("\n$ "));
     let (mut root, mut commands) = (Root::new(""), 0);
@@ -26,5 +34,5 @@ fn the_examples_in_the_page_on_ranges_are_true() {
             _ => panic!("cannot run `{command}`"),
         }
     }
-    assert!(commands >= 10);
+    assert!(commands >= 7);
 }

@@ -9,7 +9,7 @@ fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
 }
 
 /// `text` saved in each way, with the words by which `subid check` names that way.
-fn saved(text: &str) -> Vec<(Vec<u8>, &'static str)> {
+pub(crate) fn saved(text: &str) -> Vec<(Vec<u8>, &'static str)> {
     let crlf = text.replace('\n', "\r\n");
     vec![
         (crlf.clone().into(), "CRLF"),

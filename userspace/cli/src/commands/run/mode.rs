@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use isons_idmap::{BLOCK, Id, IdMap, Maps};
-use isons_ranges::{Host, Warned};
+use isons_ranges::Host;
 use isons_run::Ids;
 use nix::unistd::{User, getegid, geteuid};
 
@@ -41,7 +41,7 @@ impl Args {
                 owner: self.owner.map(|(uid, gid)| (Id::new(uid), Id::new(gid.unwrap_or_else(|| group_of(uid))))),
             })
         } else if let Some(name) = &self.range {
-            Ok(Ids::Mapped(Host::new(root)?.range_maps(name)?))
+            Ok(Ids::Mapped(output::warn(Host::new(root)?.range_maps_with_warnings(name)?)))
         } else if self.fakeroot {
             fakeroot(root)
         } else if self.dynamic {
@@ -65,7 +65,7 @@ fn best(root: Option<&Path>, has_broker: bool, has_trees: bool) -> anyhow::Resul
     } else if has_broker {
         Ok(Ids::Dynamic)
     } else if is_root {
-        let (uids, gids) = told(Host::new(root)?.free_range(BLOCK, true)?);
+        let (uids, gids) = output::warn(Host::new(root)?.free_range(BLOCK, true)?);
         Ok(Ids::Mapped(Maps { uid: IdMap::from_range(uids), gid: IdMap::from_range(gids) }))
     } else {
         fakeroot(root)
@@ -79,7 +79,7 @@ fn fakeroot(root: Option<&Path>) -> anyhow::Result<Ids> {
         user.gid = Id::new(getegid().as_raw());
         match host.fakeroot(&user) {
             Err(error) if error.is_no_entry() => {}
-            maps => return Ok(Ids::Mapped(told(maps?))),
+            maps => return Ok(Ids::Mapped(output::warn(maps?))),
         }
     }
     output::warning(format_args!(
@@ -87,9 +87,4 @@ fn fakeroot(root: Option<&Path>) -> anyhow::Result<Ids> {
          help: root can add one with `isons subid add {uid}`"
     ));
     Ok(Ids::OwnId)
-}
-
-fn told<T>(warned: Warned<T>) -> T {
-    warned.warnings.iter().for_each(output::warning);
-    warned.value
 }

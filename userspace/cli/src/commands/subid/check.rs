@@ -1,9 +1,10 @@
 //! `isons subid check`.
 
+use std::cell::Cell;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use isons_idmap::subid::check::Finding;
+use isons_idmap::subid::check::{Analysis, Finding};
 use isons_idmap::{Kind, Printable};
 use isons_ranges::Host;
 use serde::{Serialize, Serializer};
@@ -16,7 +17,9 @@ const SHOWN_OF_A_SORT: usize = 1000;
 struct Report<'a> {
     /// The paths of subuid and subgid, safe to show.
     files: [String; 2],
-    findings: &'a [Finding<'a>],
+    analysis: Analysis<'a>,
+    /// How many have been printed or counted. Findings are not kept, since there can be tens of millions.
+    faults: Cell<u64>,
 }
 
 #[derive(Serialize)]
@@ -37,11 +40,10 @@ struct JsonFinding<'a> {
 
 pub(super) fn run(host: &Host, fix: bool, json: bool) -> anyhow::Result<ExitCode> {
     let repaired = if fix { host.subid_repair()? } else { Vec::new() };
-    let check = host.check()?;
-    let findings = check.findings();
-    let shown = |kind| Printable::path(&host.subid_path(kind)).to_string();
-    let report = Report { files: [Kind::Uid, Kind::Gid].map(shown), findings: &findings };
     host.subid_warnings().iter().for_each(output::warning);
+    let check = host.check()?;
+    let shown = |kind| Printable::path(&host.subid_path(kind)).to_string();
+    let report = Report { files: [Kind::Uid, Kind::Gid].map(shown), analysis: check.analysis(), faults: Cell::new(0) };
     if json {
         output::json(&Json { changed: !repaired.is_empty(), findings: &report })?;
     } else {
@@ -51,38 +53,41 @@ pub(super) fn run(host: &Host, fix: bool, json: bool) -> anyhow::Result<ExitCode
         }
         report.print()?;
     }
-    Ok(match findings.iter().any(Finding::is_fault) {
-        true => ExitCode::FAILURE,
-        false => ExitCode::SUCCESS,
-    })
+    Ok(if report.faults.get() == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-impl Report<'_> {
+impl<'a> Report<'a> {
+    fn counting_faults(&self) -> impl Iterator<Item = Finding<'a>> {
+        self.analysis.findings().inspect(|finding| self.faults.update(|count| count + u64::from(finding.is_fault())))
+    }
+
     fn file(&self, kind: Kind) -> &str {
         &self.files[usize::from(kind == Kind::Gid)]
     }
 
     /// Findings of a sort stand together, above the advice that they share.
     fn print(&self) -> io::Result<()> {
-        let mut sorts: Vec<Vec<&Finding<'_>>> = Vec::new();
-        for finding in self.findings {
-            match sorts.iter_mut().find(|sort| sort[0].code() == finding.code()) {
-                Some(sort) => sort.push(finding),
-                None => sorts.push(vec![finding]),
+        // The first of each sort, and how many more there are.
+        let mut sorts: Vec<(Vec<Finding<'_>>, u64)> = Vec::new();
+        for finding in self.counting_faults() {
+            match sorts.iter_mut().find(|(sort, _)| sort[0].code() == finding.code()) {
+                Some((sort, _)) if sort.len() < SHOWN_OF_A_SORT => sort.push(finding),
+                Some((_, more)) => *more += 1,
+                None => sorts.push((vec![finding], 0)),
             }
         }
         let mut out = output::stdout();
-        for sort in sorts {
-            for finding in sort.iter().take(SHOWN_OF_A_SORT) {
+        for (sort, more) in sorts {
+            for finding in &sort {
                 let note = if finding.is_fault() { "" } else { "note: " };
                 writeln!(out, "{}:{}: {note}{finding}", self.file(finding.kind), finding.line)?;
             }
-            if let Some(more @ 1..) = sort.len().checked_sub(SHOWN_OF_A_SORT) {
+            if more > 0 {
                 writeln!(out, "  and {more} more like these, which `--json` lists")?;
             }
             writeln!(out, "  help: {}", sort[0].help())?;
         }
-        match self.findings.iter().filter(|finding| finding.is_fault()).count() {
+        match self.faults.get() {
             0 => writeln!(out, "no faults in {}", self.files.join(" and "))?,
             1 => writeln!(out, "1 fault")?,
             faults => writeln!(out, "{faults} faults")?,
@@ -93,7 +98,7 @@ impl Report<'_> {
 
 impl Serialize for Report<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.findings.iter().map(|finding| JsonFinding {
+        serializer.collect_seq(self.counting_faults().map(|finding| JsonFinding {
             file: self.file(finding.kind),
             line: finding.line,
             code: finding.code(),

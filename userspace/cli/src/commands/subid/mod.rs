@@ -97,6 +97,7 @@ fn list(host: &Host, user: Option<&str>, json: bool) -> anyhow::Result<ExitCode>
         // With no entry and no account, the name is most likely mistyped.
         host.user(user)?;
     }
+    host.subid_source().warning().iter().for_each(output::warning);
     if user.is_none() || is_empty {
         host.unreadable_lines(&files).iter().for_each(output::warning);
     }

@@ -1,0 +1,92 @@
+//! A pool, and all that a new range must avoid in it.
+
+use std::rc::Rc;
+
+use isons_idmap::pool::Pool;
+use isons_idmap::subid::{Entry, MANAGERS, Owner, SubidFile};
+use isons_idmap::{Gids, IdKind, IdRange, IdSet, Uids};
+
+use crate::pool::Pools;
+use crate::survey::Survey;
+use crate::{Holder, Host, Name, Party, Result, SubidSource};
+
+pub(crate) struct Rooms {
+    pub(crate) owner: Option<&'static str>,
+    pub(crate) uid: Room<Uids>,
+    pub(crate) gid: Room<Gids>,
+    /// Why some ids that show as free may not be.
+    pub(crate) warnings: Vec<String>,
+}
+
+pub(crate) struct Room<K> {
+    pub(crate) pool: Pool<K>,
+    pub(crate) free: IdSet<K>,
+    /// Completes "the pool is ...".
+    pub(crate) origin: String,
+    file: SubidFile<K>,
+    common: Rc<Common>,
+}
+
+/// What is the same for uids and gids.
+struct Common {
+    host: Host,
+    survey: Survey,
+    managers: Vec<Owner>,
+    source: SubidSource,
+}
+
+impl Host {
+    pub(crate) fn rooms(&self) -> Result<Rooms> {
+        let files = self.subid_files()?;
+        let Pools { owner, uid, gid } = self.pools(&files)?;
+        let (survey, source, passwd) = (Survey::with_live(self)?, self.subid_source(), self.passwd()?);
+        let mut warnings = [self.unreadable_lines(&files), self.account_warnings()].concat();
+        if survey.live.partial {
+            warnings.push("only root sees every live namespace, so some ids may wrongly show as free".to_owned());
+        }
+        if let SubidSource::Directory(directory) = &source {
+            warnings.push(format!("{directory} cannot be listed, so keep the pool clear of the ids that it gives out"));
+        }
+        let managers = MANAGERS.iter().map(|name| passwd.owner(name)).collect::<Result<_>>()?;
+        let common = Rc::new(Common { host: self.clone(), survey, managers, source });
+        let (uid, gid) = (Room::new(uid, owner, files.uid, &common), Room::new(gid, owner, files.gid, &common));
+        Ok(Rooms { owner, uid, gid, warnings })
+    }
+}
+
+impl<K: IdKind> Room<K> {
+    fn new(pool: Pool<K>, owner: Option<&str>, file: SubidFile<K>, common: &Rc<Common>) -> Self {
+        let shown = common.host.subid_shown(K::KIND);
+        let origin = match owner {
+            Some(owner) => format!("{owner}'s entries in {shown}"),
+            None => format!("the built-in range, since there is no {shown}"),
+        };
+        let mut room = Self { pool, free: IdSet::default(), origin, file, common: common.clone() };
+        let entries = room.reserving_entries().filter_map(|entry| entry.range());
+        room.free = room.pool.free(entries.chain(common.survey.holders().map(|holder| holder.ids)));
+        room
+    }
+
+    /// All that holds some of `ids`, `default` first. Each is made when it is asked for, since there may be millions.
+    pub(crate) fn holders(&self, ids: &IdSet<K>) -> impl Iterator<Item = Holder<K>> {
+        let party = Party::Range { name: Name::of_default(), raw: false };
+        let default = Holder { party, ids: self.pool.default_range() };
+        let entries = self.reserving_entries().filter(|entry| entry.range().is_some_and(|held| ids.overlaps(held)));
+        let entries = entries.filter_map(|entry| Holder::entry(&self.common.host, &entry));
+        let all = [default].into_iter().chain(entries).chain(self.common.survey.holders());
+        all.filter(|holder| ids.overlaps(holder.ids))
+    }
+
+    /// The holders that only a question about `ids` brings to light.
+    pub(crate) fn unlisted_holders(&self, ids: IdRange<K>) -> Vec<Holder<K>> {
+        let mut holders = self.common.source.holders(&self.common.host, ids);
+        let is_manager = |owner: &str| self.common.managers.iter().any(|manager| manager.is(owner.as_bytes()));
+        holders.retain(|holder| !matches!(&holder.party, Party::Entry { owner, .. } if is_manager(owner)));
+        holders
+    }
+
+    fn reserving_entries(&self) -> impl Iterator<Item = Entry<'_, K>> {
+        let is_pool = |entry: &Entry<'_, K>| entry.enabled && self.common.managers.iter().any(|it| it.is(entry.owner));
+        self.file.entries().filter(move |entry| !is_pool(entry))
+    }
+}
