@@ -23,8 +23,8 @@ fn every_page_with_an_example_is_followed() {
     let pages = std::fs::read_dir(MANUAL).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
     let mut pages: Vec<_> = pages.filter(|page| page.ends_with(".md") && !examples(page).is_empty()).collect();
     pages.sort();
-    // The tool's own tests run ranges.md, and compare all of its output.
-    let followed = ["README", "broker", "exclusive", "guard", "install", "ranges", "run", "shift"];
+    // The tool's own tests run maps.md and ranges.md.
+    let followed = ["README", "broker", "exclusive", "guard", "install", "maps", "ranges", "run", "shift"];
     assert_eq!(pages, followed.map(|name| format!("{name}.md")));
 }
 
@@ -73,5 +73,6 @@ fn run() {
 #[test]
 fn shift() {
     let range = "usermod --add-subuids 5000000-5999999 --add-subgids 5000000-5999999 root; isons range alloc web";
-    follow("shift.md", &format!("{HELPERS} home; tree /srv/web; {range}"), &[]);
+    let old = "chown -R 100000:100000 /srv/web; echo 'unprivileged: 1' > /srv/web.conf";
+    follow("shift.md", &format!("{HELPERS} home; tree /srv/web; {old}; {range}"), &[]);
 }

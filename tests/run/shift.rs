@@ -38,7 +38,7 @@ fn xattrs(base: u32, is_directory: bool) -> [Option<Vec<u8>>; 3] {
 
 /// Gives a file everything that a shift has to carry over.
 fn adorn(path: &Path, base: u32) {
-    chown(path, Some(base + 1), Some(base + 2)).unwrap();
+    chown(path, Some(base + 3), Some(base + 4)).unwrap();
     let file = File::open(path).unwrap();
     for (name, value) in XATTRS.into_iter().zip(xattrs(base, path.is_dir())) {
         value.iter().for_each(|value| FdLink::new(file.as_fd()).set_xattr(name, value).unwrap());
@@ -49,7 +49,7 @@ fn adorn(path: &Path, base: u32) {
 #[track_caller]
 fn assert_adorned(path: &Path, base: u32) {
     let (file, it) = (File::open(path).unwrap(), path.metadata().unwrap());
-    assert_eq!((it.uid(), it.gid(), it.mode() & 0o7777), (base + 1, base + 2, 0o6555), "{path:?}");
+    assert_eq!((it.uid(), it.gid(), it.mode() & 0o7777), (base + 3, base + 4, 0o6555), "{path:?}");
     assert_eq!(XATTRS.map(|name| FdLink::new(file.as_fd()).xattr(name).ok()), xattrs(base, it.is_dir()), "{path:?}");
 }
 
@@ -87,12 +87,70 @@ fn a_finished_shift_between_overlapping_maps_is_repeated_only_on_request() {
     paths.iter().for_each(|path| assert_adorned(path, 1002));
 }
 
+/// A tree that root and one user own, after one overlapping shift.
+fn shifted_tree() -> Scratch {
+    let tree = Scratch::new();
+    tree.sh("mkdir home; touch home/file; chown 1000:1000 .; chown -R 1500:1500 home").prints();
+    assert_eq!(shift(&tree, OVERLAPPING).exits(0), ("shifted 3 of 3 files".into(), String::new()));
+    tree
+}
+
+#[test]
+fn a_copy_of_a_shifted_tree_is_moved_again_only_on_request() {
+    let (tree, copy) = (shifted_tree(), Scratch::new());
+    sh(&format!("cp -a {tree}/home {copy}; chown 1001:1001 {copy}")).prints();
+    let journals = || fs::read_dir("/var/lib/isons/shift").unwrap().count();
+    let before = journals();
+    for maps in [OVERLAPPING, "--from host --to 1001:65536 --dry-run", "--from 1000:65536 --to u:0:1000:9,g:0:1001:9"] {
+        shift(&copy, maps).complains(1, "the root of `--to`");
+    }
+    assert_eq!((copy.sh("stat -c %u . home/file").prints(), journals()), ("1001\n1501".into(), before));
+    shift(&copy, &format!("{OVERLAPPING} --again")).prints();
+    assert_eq!(copy.sh("stat -c %u . home/file").prints(), "1002\n1502");
+}
+
+#[test]
+fn a_tree_that_may_have_been_shifted_gets_a_warning_whose_advice_undoes_it() {
+    let tree = shifted_tree();
+    sh(&format!("isons shift {tree}/home {OVERLAPPING}")).complains(0, "moves twice");
+    sh(&format!("isons shift {tree}/home --from 1001:65536 --to 1000:65536")).prints();
+    assert_eq!(tree.sh("stat -c %u home/file").prints(), "1501");
+}
+
+#[test]
+fn a_tree_that_was_refilled_is_not_called_finished() {
+    let tree = shifted_tree();
+    for owner in ["1000:1501", "1501:1000"] {
+        tree.sh(&format!("touch home/new; chown {owner} home/new")).prints();
+        shift(&tree, OVERLAPPING).complains(1, &format!("{tree}/home/new is not shifted"));
+    }
+    tree.sh("rm home/new").prints();
+    assert!(shift(&tree, OVERLAPPING).prints().contains("already finished"));
+    tree.sh("chown 1200 .").prints();
+    shift(&tree, OVERLAPPING).complains(1, "has been shifted between these maps before");
+    assert_eq!(tree.sh("stat -c %u . home/file").prints(), "1200\n1501");
+
+    // As after a backup is unpacked over it.
+    tree.sh("chown 1000:1000 .; chown -R 1500:1500 home").prints();
+    shift(&tree, OVERLAPPING).complains(0, "moves twice");
+    assert_eq!(tree.sh("stat -c %u . home/file").prints(), "1001\n1501");
+}
+
+#[test]
+fn between_maps_that_do_not_overlap_a_second_shift_takes_just_the_new_files() {
+    let tree = Scratch::new();
+    shift(&tree, "--from host --to 100000:65536").prints();
+    tree.sh("touch new").prints();
+    assert_eq!(shift(&tree, "--from host --to 100000:65536").exits(0).0, "shifted 1 of 2 files");
+    assert_eq!(tree.sh("stat -c %u . new").prints(), "100000\n100000");
+}
+
 /// Starts a shift, and kills it as soon as it has reached the file that is `depth` from either end of `paths`.
 fn kill_midway(tree: &Scratch, paths: &[PathBuf], depth: usize) {
     let mut child = shift(tree, OVERLAPPING).stdout(Stdio::null()).spawn().unwrap();
     // tmpfs lists the newest first or last, depending on the kernel.
     let ends = [&paths[depth], &paths[paths.len() - depth]];
-    while ends.iter().all(|path| path.metadata().unwrap().uid() == 1001) && child.try_wait().unwrap().is_none() {}
+    while ends.iter().all(|path| path.metadata().unwrap().uid() == 1003) && child.try_wait().unwrap().is_none() {}
     child.kill().unwrap();
     child.wait().unwrap();
 }
@@ -102,7 +160,7 @@ fn after_any_number_of_kills_the_same_command_finishes_the_job() {
     // On a busy host, a shift can end before the kill arrives.
     let half_shifted = (0..20).map(|_| adorned_tree(700)).find(|(tree, paths)| {
         kill_midway(tree, paths, 100);
-        paths.iter().any(|path| path.metadata().unwrap().uid() == 1001)
+        paths.iter().any(|path| path.metadata().unwrap().uid() == 1003)
     });
     let (tree, paths) = half_shifted.expect("no kill landed in the middle");
     shift(&tree, "--from 1000:65536 --to foreign").complains(1, &format!("`{OVERLAPPING}` is unfinished"));

@@ -40,10 +40,14 @@ pub(crate) struct Journal {
 
 /// What became of earlier attempts at the same request.
 pub(crate) enum Opened {
-    Ready(Journal),
-    /// Only in a dry run, which starts no journal.
-    Absent,
-    AlreadyDone,
+    /// One is unfinished.
+    Resumed(Journal),
+    /// None is. A dry run has no journal to begin.
+    Idle {
+        journal: Option<Journal>,
+        /// The top's owner at the end of the last, if it was kept as finished.
+        finished: Option<(u32, u32)>,
+    },
 }
 
 struct Header {
@@ -60,7 +64,7 @@ impl Journal {
             Err(error)
                 if request.dry_run && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied) =>
             {
-                return Ok(Opened::Absent);
+                return Ok(Opened::Idle { journal: None, finished: None });
             }
             opened => opened.map_err(|reason| Error::Journal { journal: path.clone(), reason })?,
         };
@@ -72,8 +76,7 @@ impl Journal {
             _ => return Err(Error::Busy),
         }
 
-        let (from, to) = (request.from, request.to);
-        let maps = format!("{}\n{}\n{}\n{}", from.uid, from.gid, to.uid, to.gid).into_bytes();
+        let maps = maps_text(request);
         match unless_cut_short(read_header(&mut &journal.file)).map_err(|error| journal.fault(error))? {
             Some(header) if header.finished.is_none() => {
                 if header.maps != maps {
@@ -81,24 +84,28 @@ impl Journal {
                     return Err(Error::Unfinished { label, journal: journal.path });
                 }
                 journal.resume(request).map_err(|error| journal.fault(error))?;
+                Ok(Opened::Resumed(journal))
             }
-            Some(header) if header.maps == maps && header.finished == Some(tree.owner()?) && !request.again => {
-                return Ok(Opened::AlreadyDone);
-            }
-            _ if request.dry_run => return Ok(Opened::Absent),
-            _ => journal.begin(&maps, request.label).map_err(|error| journal.fault(error))?,
+            header => Ok(Opened::Idle {
+                journal: Some(journal).filter(|_| !request.dry_run),
+                finished: header.filter(|header| header.maps == maps).and_then(|header| header.finished),
+            }),
         }
-        Ok(Opened::Ready(journal))
     }
 
-    fn begin(&mut self, maps: &[u8], label: &str) -> io::Result<()> {
+    /// Replaces what an idle journal holds with the start of this shift.
+    pub(crate) fn begin(mut self, request: &Request<'_>) -> Result<Self> {
         let mut header = [MAGIC, &[0; 9]].concat();
-        put_field(&mut header, maps);
-        put_field(&mut header, label.as_bytes());
-        self.file.set_len(0)?;
-        self.file.write_all_at(&header, 0)?;
+        put_field(&mut header, &maps_text(request));
+        put_field(&mut header, request.label.as_bytes());
+        self.file.set_len(0).and_then(|()| self.file.write_all_at(&header, 0)).map_err(|error| self.fault(error))?;
         self.end = Mutex::new(Some(header.len() as u64));
-        Ok(())
+        Ok(self)
+    }
+
+    /// Leaves an idle journal as it was found: gone, if opening made it.
+    pub(crate) fn leave(self) -> Result<()> {
+        if self.file.metadata().is_ok_and(|file| file.len() == 0) { self.remove() } else { Ok(()) }
     }
 
     /// Indexes the batches that follow the header.
@@ -179,6 +186,10 @@ impl Journal {
             _ => Error::Journal { journal: self.path.clone(), reason },
         }
     }
+}
+
+fn maps_text(Request { from, to, .. }: &Request<'_>) -> Vec<u8> {
+    format!("{}\n{}\n{}\n{}", from.uid, from.gid, to.uid, to.gid).into_bytes()
 }
 
 fn open_file(request: &Request<'_>, path: &std::path::Path) -> io::Result<File> {
@@ -269,8 +280,8 @@ mod tests {
         let request = Request { directory, from: &maps, to: &maps, label: "", journals, dry_run: false, again: false };
         let tree = Tree::open(directory).unwrap();
         let open = || match Journal::open(&tree, &request).unwrap() {
-            Opened::Ready(journal) => journal,
-            _ => panic!("an unfinished journal must open"),
+            Opened::Resumed(journal) => journal,
+            Opened::Idle { journal, .. } => journal.unwrap().begin(&request).unwrap(),
         };
         let key = |inode| Key { device: 0, inode, birth: 9 };
         let ownership = Ownership { uid: 1, gid: 2, mode: 0o4755, xattrs: [vec![3], vec![], vec![4, 5]] };

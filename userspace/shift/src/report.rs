@@ -8,6 +8,7 @@ use nix::errno::Errno;
 /// How many cases of each sort a report keeps.
 const KEPT: usize = 20;
 
+/// The outcome of a shift that ran to its end.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Report {
@@ -19,6 +20,8 @@ pub struct Report {
     pub resumed: bool,
     /// Whether nothing was done, because the same shift between overlapping maps has finished.
     pub already_done: bool,
+    /// Whether the maps overlap, and some of the tree may have been shifted before.
+    pub maybe_twice: bool,
     /// Ids that were left. The count is of places where one stands, and each id is kept once.
     pub strays: Sample<Stray>,
     /// Mount points, which were left with all below them.
@@ -32,22 +35,29 @@ pub struct Report {
 /// A count, and the first few cases.
 #[derive(Debug)]
 pub struct Sample<T> {
+    /// How many cases there are.
     pub count: u64,
+    /// Up to 20 of them.
     pub first: Vec<T>,
 }
 
 /// An id that is outside the source map, or has no place in the target.
 #[derive(Debug)]
 pub struct Stray {
+    /// Whether it is a uid or a gid.
     pub kind: Kind,
+    /// Its number.
     pub id: u32,
     /// One file that has it.
     pub path: PathBuf,
 }
 
+/// A file that could not be read or changed.
 #[derive(Debug)]
 pub struct Failure {
+    /// Its path, starting with that of the top.
     pub path: PathBuf,
+    /// The kernel's reason.
     pub errno: Errno,
 }
 

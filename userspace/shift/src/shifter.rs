@@ -11,6 +11,7 @@ use isons_sys::inode::{self, Stat};
 use nix::errno::Errno;
 use nix::libc::{S_IFDIR, S_IFMT};
 
+use crate::history::{self, Plan};
 use crate::journal::{Journal, Opened};
 use crate::ownership::Ownership;
 use crate::translation::Translation;
@@ -45,10 +46,15 @@ pub(crate) fn run(
     request: &Request<'_>,
     progress: &(dyn Fn(u64) + Sync),
 ) -> Result<Report> {
-    let journal = match Journal::open(tree, request)? {
-        Opened::Ready(journal) => Some(journal),
-        Opened::Absent => None,
-        Opened::AlreadyDone => return Ok(Report { already_done: true, ..Report::default() }),
+    let (journal, plan) = match Journal::open(tree, request)? {
+        Opened::Resumed(journal) => (Some(journal), Plan::Shift),
+        Opened::Idle { journal, finished } => match history::plan(tree, translation, request, finished) {
+            Ok(plan) if plan != Plan::AlreadyDone => (journal.map(|it| it.begin(request)).transpose()?, plan),
+            stop => {
+                journal.map_or(Ok(()), Journal::leave)?;
+                return stop.map(|_| Report { already_done: true, ..Report::default() });
+            }
+        },
     };
     let shifter = Shifter {
         tree,
@@ -70,6 +76,7 @@ pub(crate) fn run(
 
     let mut report = std::mem::take(&mut *lock(&shifter.report));
     report.linked_outside = lock(&shifter.links).values().filter(|&&missing| missing > 0).count() as u64;
+    report.maybe_twice = plan == Plan::ShiftWithWarning && report.shifted > 0;
     report.resumed = journal.as_ref().is_some_and(Journal::is_resumed);
     match journal.filter(|_| !request.dry_run && report.failures.count == 0) {
         Some(journal) if translation.overlaps() => journal.keep_as_finished(tree.owner()?)?,

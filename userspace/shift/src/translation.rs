@@ -5,6 +5,7 @@ use isons_idmap::{Gids, Id, IdKind, IdMap, IdRange, Kind, Maps, Uids};
 pub(crate) struct Translation {
     uid: Vec<Step<Uids>>,
     gid: Vec<Step<Gids>>,
+    to: Maps,
 }
 
 /// A run of ids that move together.
@@ -15,7 +16,7 @@ struct Step<K> {
 
 impl Translation {
     pub(crate) fn new(from: &Maps, to: &Maps) -> Self {
-        Self { uid: steps(&from.uid, &to.uid), gid: steps(&from.gid, &to.gid) }
+        Self { uid: steps(&from.uid, &to.uid), gid: steps(&from.gid, &to.gid), to: to.clone() }
     }
 
     /// `None` for an id that is outside the source map, or has no place in the target.
@@ -24,6 +25,19 @@ impl Translation {
             Kind::Uid => apply(&self.uid, id),
             Kind::Gid => apply(&self.gid, id),
         }
+    }
+
+    pub(crate) fn moves(&self, kind: Kind, id: u32) -> bool {
+        self.apply(kind, id).is_some_and(|new| new != id)
+    }
+
+    /// Whether `id` would move, and means nothing in the target.
+    pub(crate) fn is_plainly_unshifted(&self, kind: Kind, id: u32) -> bool {
+        self.moves(kind, id)
+            && match kind {
+                Kind::Uid => self.to.uid.to_inside(Id::new(id)).is_none(),
+                Kind::Gid => self.to.gid.to_inside(Id::new(id)).is_none(),
+            }
     }
 
     /// Whether an id that has moved could move again.

@@ -104,6 +104,12 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
 }
 
 fn warn_of_what_was_left(report: &Report) {
+    if report.maybe_twice {
+        output::warning(
+            "the maps overlap, and nothing shows that all of this tree is unshifted; what was shifted before moves twice\n  \
+             help: the same command with the two maps swapped undoes a shift",
+        );
+    }
     if report.strays.count > 0 {
         let strays = cases(&report.strays, |it| format!("{} {}, as on {}", it.kind, it.id, Printable::path(&it.path)));
         output::warning(format_args!(
@@ -136,6 +142,7 @@ fn to_json(report: &Report, dry_run: bool) -> serde_json::Value {
         "dry_run": dry_run,
         "resumed": report.resumed,
         "already_done": report.already_done,
+        "maybe_twice": report.maybe_twice,
         "files": report.inodes,
         "shifted": report.shifted,
         "linked_outside": report.linked_outside,
