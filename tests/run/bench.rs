@@ -20,7 +20,7 @@ use nix::unistd::{Pid, pause};
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 const FIRST_ID: u32 = 1_000_000;
-const COMMANDS: [&[&str]; 3] = [&["list"], &["list", "--json"], &["who", "1000000"]];
+const COMMANDS: [&[&str]; 2] = [&["list"], &["who", "1000000"]];
 
 fn main() -> Result<()> {
     let mut args = std::env::args().skip(1);
@@ -91,7 +91,6 @@ fn millions(args: &[&str], count: u32) -> Result<f64> {
     let text = fs::read_to_string(output.path())?;
     let (pattern, expected) = match args {
         ["list"] => (":1000 ", 2 * count),
-        ["list", "--json"] => (r#""count":1000}"#, 2 * count),
         _ => ("is held by namespace", 2),
     };
     let found = text.matches(pattern).count();

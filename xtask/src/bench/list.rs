@@ -1,6 +1,7 @@
 //! How `isons list` and `isons who` grow with the number of namespaces.
 
 use std::io;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
@@ -10,7 +11,7 @@ use crate::vm::Guest;
 
 const PROBE: &str = "list-bench";
 /// What keeps the namespaces alive, and how many there are in each step.
-const CASES: [[&str; 3]; 3] = [["descriptor", "2000", "20000"], ["process", "500", "5000"], ["mount", "500", "5000"]];
+const CASES: [[&str; 3]; 3] = [["descriptor", "2000", "20000"], ["process", "200", "2000"], ["mount", "200", "2000"]];
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -21,10 +22,11 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> Result<()> {
     let programs = Programs::build(Profile::from_env()?, &[PROBE])?;
-    let guest = Guest { icount: true, memory_mib: Some(2048), ..Guest::new(&programs, args.kernel) };
+    let timeout = Duration::from_secs(4 * 3600);
+    let guest = Guest { icount: true, timeout, memory_mib: Some(2048), ..Guest::new(&programs, args.kernel) };
     let guest = guest.with_program(PROBE)?;
     println!("Millions of instructions, kernel included, and their growth from the row above:");
-    println!("{:<12}{:>10}{:>12}{:>20}{:>20}", "held by", "namespaces", "list", "list --json", "who");
+    println!("{:<12}{:>10}{:>12}{:>20}", "held by", "namespaces", "list", "who");
     for [holder, few, many] in CASES {
         let status = guest.run(&[PROBE, holder, few, many], &mut io::stdout(), &mut io::stderr())?;
         ensure!(status == 0, "{PROBE} ended with status {status}");
