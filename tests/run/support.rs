@@ -7,6 +7,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+pub(crate) use isons_tests::shell as sh;
 use isons_tests::{Finished, spawn};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -19,12 +20,6 @@ pub(crate) const FOREIGN: u32 = 2_147_352_576;
 
 /// A script that says when it has started, and then waits.
 pub(crate) const IDLE: &str = "echo ready; exec sleep 1000";
-
-pub(crate) fn sh(script: &str) -> Command {
-    let mut command = Command::new("sh");
-    command.args(["-ec", script]);
-    command
-}
 
 /// `isons run OPTIONS -- sh -ec SCRIPT`.
 pub(crate) fn run_with(options: &str, script: &str) -> Command {
@@ -154,9 +149,5 @@ pub(crate) fn listed(inode: u64) -> Option<Value> {
 
 /// Gives [`USER`] an account, and no subordinate ids.
 pub(crate) fn add_account() {
-    sh(&format!(
-        "touch /etc/passwd /etc/group; grep -q ^ann: /etc/passwd && exit
-         echo ann:x:{USER}:{GROUP}::/:/bin/sh >> /etc/passwd; echo ann:x:{GROUP}: >> /etc/group"
-    ))
-    .prints();
+    isons_tests::add_account("ann", USER, GROUP);
 }

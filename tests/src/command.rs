@@ -80,9 +80,16 @@ pub fn isons(args: &[&str]) -> Finished {
     Finished::of(command(&["isons"]).args(args))
 }
 
-/// Runs `script` in a shell that stops at the first failure.
+/// A shell that will run `script`, and stop at the first failure.
+pub fn shell(script: &str) -> Command {
+    let mut command = Command::new("sh");
+    command.args(["-ec", script]);
+    command
+}
+
+/// Runs `script` in a [`shell`] with no input.
 pub fn sh(script: &str) -> Finished {
-    run(&["sh", "-ec", script])
+    Finished::of(shell(script).stdin(Stdio::null()))
 }
 
 /// A background process that is killed when this is dropped.
@@ -114,20 +121,25 @@ impl Drop for Running {
     }
 }
 
-/// Adds an account with a group and a home, and no subuid entry, unless one of that name is there.
+/// As [`add_account`], with `id` as both uid and gid.
 pub fn add_user(name: &str, id: u32) {
+    add_account(name, id, id);
+}
+
+/// Adds an account with a group and a home, and no subuid entry, unless one of that name is there.
+pub fn add_account(name: &str, uid: u32, gid: u32) {
     let passwd = fs::read_to_string("/etc/passwd").expect("/etc/passwd");
     if passwd.lines().any(|line| line.split(':').next() == Some(name)) {
         return;
     }
     let home = format!("/home/{name}");
     for (file, line) in [
-        ("/etc/passwd", format!("{name}:x:{id}:{id}::{home}:/bin/sh\n")),
-        ("/etc/group", format!("{name}:x:{id}:\n")),
+        ("/etc/passwd", format!("{name}:x:{uid}:{gid}::{home}:/bin/sh\n")),
+        ("/etc/group", format!("{name}:x:{gid}:\n")),
         ("/etc/shadow", format!("{name}:*:::::::\n")),
     ] {
         let file = File::options().create(true).append(true).open(file);
         file.and_then(|mut file| file.write_all(line.as_bytes())).expect("the account can be added");
     }
-    fs::create_dir_all(&home).and_then(|()| chown(&home, Some(id), Some(id))).expect("the home can be made");
+    fs::create_dir_all(&home).and_then(|()| chown(&home, Some(uid), Some(gid))).expect("the home can be made");
 }

@@ -7,7 +7,7 @@ mod userns;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-pub use command::{Finished, Running, add_user, isons, run, run_as, sh, spawn};
+pub use command::{Finished, Running, add_account, add_user, isons, run, run_as, sh, shell, spawn};
 pub use process::{become_user, in_child};
 pub use userns::{Userns, hold_namespace};
 
