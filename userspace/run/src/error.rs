@@ -8,33 +8,48 @@ use crate::Refusal;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
+/// Why a command did not start.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// An isolated namespace was asked of a kernel that has none.
     #[error(
         "this kernel lacks isolated user namespaces (CLONE_NEWUSER_ISOLATED)\n  \
          help: boot a kernel with the isons patches; `isons doctor` lists the modes that work here"
     )]
     NoIsolation,
 
+    /// What needed the broker, when none was running.
     #[error("{0} needs the broker, and none is running\n  help: have root start `isons daemon`")]
     NoBroker(&'static str),
 
+    /// The broker turned a request down.
     #[error("{0}")]
-    Broker(Refusal),
+    Broker(#[source] Refusal),
 
     /// The kernel or the setuid helper did not take a map. The guard may be why.
     #[error("cannot write the {kind} map: {reason}")]
     MapRefused { kind: Kind, reason: String },
 
+    /// The ids do not make a valid map.
     #[error(transparent)]
     BadMap(#[from] MapError),
 
+    /// Another error, with the next step to take.
     #[error("{cause}\n  help: {help}")]
-    Advised { cause: Box<Error>, help: &'static str },
+    Advised {
+        #[source]
+        cause: Box<Error>,
+        help: &'static str,
+    },
 
+    /// Another error, with the file that it is about.
     #[error("{}: {cause}", Printable::path(path))]
-    Path { path: PathBuf, cause: Box<Error> },
+    Path {
+        path: PathBuf,
+        #[source]
+        cause: Box<Error>,
+    },
 
     /// The set-up was complete, but the command could not be executed.
     #[error("{message}")]
@@ -48,6 +63,7 @@ pub enum Error {
     #[error("{0}")]
     Child(String),
 
+    /// A system call failed.
     #[error(transparent)]
     System(#[from] isons_sys::Error),
 }

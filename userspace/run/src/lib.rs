@@ -32,15 +32,19 @@ pub use launch::run;
 /// What to run, and where.
 #[derive(Debug)]
 pub struct Spec {
+    /// The ids of the new namespace.
     pub ids: Ids,
     /// With a root, the command is PID 1 of a container. Without, it sees the host's files.
     pub root: Option<Root>,
+    /// Host directories to show inside.
     pub binds: Vec<Bind>,
     /// Whether it gets a network namespace of its own.
     pub net: bool,
     /// Who the command runs as, inside.
     pub user: (Id<Uids, Inside>, Id<Gids, Inside>),
+    /// The command, which is looked up on PATH inside.
     pub program: OsString,
+    /// Its arguments.
     pub args: Vec<OsString>,
 }
 
@@ -60,6 +64,7 @@ pub enum Ids {
 /// The container's root file system.
 #[derive(Debug)]
 pub enum Root {
+    /// A tree on the host.
     Directory(PathBuf),
     /// A signed disk image, which the broker mounts.
     Image(PathBuf),
@@ -68,8 +73,11 @@ pub enum Root {
 /// A host directory to show inside.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Bind {
+    /// The directory on the host.
     pub source: PathBuf,
+    /// Where it appears inside.
     pub target: PathBuf,
+    /// Whether writing to it is refused.
     pub read_only: bool,
 }
 
@@ -78,8 +86,10 @@ pub type Refusal = Box<dyn std::error::Error + Send + Sync>;
 
 /// A privileged service that does for a namespace what its owner may not. It must start no thread.
 pub trait Broker {
+    /// Writes the maps of `namespace`, with a block that is its own for as long as it lives.
     fn lend_ids(&mut self, namespace: &UserNs) -> Result<(), Refusal>;
 
+    /// A detached mount of `directory`, idmapped to `namespace`.
     fn mount_directory(
         &mut self,
         namespace: &UserNs,
@@ -87,8 +97,10 @@ pub trait Broker {
         read_only: bool,
     ) -> Result<Mount, Refusal>;
 
+    /// A detached mount of the root file system in `image`, idmapped to `namespace`.
     fn mount_image(&mut self, namespace: &UserNs, image: BorrowedFd<'_>) -> Result<Mount, Refusal>;
 
+    /// Gives the directory `cgroup` to root of `namespace`.
     fn delegate_cgroup(&mut self, namespace: &UserNs, cgroup: BorrowedFd<'_>) -> Result<(), Refusal>;
 
     /// Joins the network namespace to the host by a veth pair, whose inner end is `host0`.

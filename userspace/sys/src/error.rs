@@ -45,6 +45,11 @@ impl<T> Call<T> for io::Result<T> {
     }
 }
 
+/// This crate's interface speaks of nix's errors alone.
+pub(crate) fn to_nix(errno: rustix::io::Errno) -> Errno {
+    Errno::from_raw(errno.raw_os_error())
+}
+
 /// Takes ownership of the descriptor that a call returned.
 ///
 /// # Safety

@@ -2,13 +2,14 @@
 
 use std::cell::Cell;
 use std::ffi::{CStr, CString};
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use nix::NixPath;
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, unshare};
 use nix::unistd::chdir;
+use rustix::fs::{self, AtFlags, Mode, StatxFlags, XattrFlags};
+
+use crate::error::to_nix;
 
 /// The most that the kernel returns for one attribute, and for a list of names.
 const XATTR_MAX: usize = 65_536;
@@ -23,33 +24,39 @@ thread_local! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stat {
+    /// The file system, as in `st_dev`.
     pub device: u64,
+    /// The number of the file within `device`.
     pub inode: u64,
     /// Nanoseconds since 1970, or 0 where the file system does not keep it.
     pub birth: u64,
+    /// How many names the file has.
     pub links: u32,
+    /// The owner, in the caller's ids.
     pub uid: u32,
+    /// The group, in the caller's ids.
     pub gid: u32,
+    /// The type and the permissions, as in `st_mode`.
     pub mode: u32,
 }
 
+/// The status of an open file.
 pub fn stat(file: impl AsFd) -> nix::Result<Stat> {
-    statx(file.as_fd(), c"", 0, libc::STATX_BASIC_STATS | libc::STATX_BTIME)
+    statx(file.as_fd(), c"", AtFlags::empty(), StatxFlags::BASIC_STATS | StatxFlags::BTIME)
 }
 
-pub(crate) fn statx(dir: BorrowedFd<'_>, path: &(impl NixPath + ?Sized), flags: i32, mask: u32) -> nix::Result<Stat> {
-    let mut stat = MaybeUninit::<libc::statx>::zeroed();
-    // SAFETY: the path is a C string, and `stat` has room for the result.
-    Errno::result(path.with_nix_path(|path| unsafe {
-        libc::statx(dir.as_raw_fd(), path.as_ptr(), flags | libc::AT_EMPTY_PATH, mask, stat.as_mut_ptr())
-    })?)?;
-    // SAFETY: every bit pattern is a valid `statx`.
-    let stat = unsafe { stat.assume_init() };
+pub(crate) fn statx(
+    dir: BorrowedFd<'_>,
+    path: impl rustix::path::Arg,
+    flags: AtFlags,
+    mask: StatxFlags,
+) -> nix::Result<Stat> {
+    let stat = fs::statx(dir, path, flags | AtFlags::EMPTY_PATH, mask).map_err(to_nix)?;
     let birth = (stat.stx_btime.tv_sec as u64).wrapping_mul(1_000_000_000).wrapping_add(stat.stx_btime.tv_nsec.into());
     Ok(Stat {
-        device: libc::makedev(stat.stx_dev_major, stat.stx_dev_minor),
+        device: fs::makedev(stat.stx_dev_major, stat.stx_dev_minor),
         inode: stat.stx_ino,
-        birth: if stat.stx_mask & libc::STATX_BTIME == 0 { 0 } else { birth },
+        birth: if stat.stx_mask & StatxFlags::BTIME.bits() == 0 { 0 } else { birth },
         links: stat.stx_nlink,
         uid: stat.stx_uid,
         gid: stat.stx_gid,
@@ -65,6 +72,7 @@ pub struct FdLink<'a> {
 }
 
 impl<'a> FdLink<'a> {
+    /// The link to `file` in the calling thread's table of descriptors.
     pub fn new(file: BorrowedFd<'a>) -> Self {
         let path = if IN_FD_DIRECTORY.get() {
             file.as_raw_fd().to_string()
@@ -82,34 +90,31 @@ impl<'a> FdLink<'a> {
 
     /// The names of the extended attributes, each followed by a NUL.
     pub fn xattr_names(&self) -> nix::Result<Vec<u8>> {
-        // SAFETY: the path is a C string, and the buffer is as long as its size says.
-        match fetch(|buffer| unsafe { libc::listxattr(self.path.as_ptr(), buffer.as_mut_ptr().cast(), buffer.len()) }) {
+        match fetch(|buffer| fs::listxattr(&self.path, buffer)) {
             Err(Errno::EOPNOTSUPP) => Ok(Vec::new()),
             names => names,
         }
     }
 
+    /// The value of one extended attribute.
     pub fn xattr(&self, name: &CStr) -> nix::Result<Vec<u8>> {
-        let (path, name) = (self.path.as_ptr(), name.as_ptr());
-        // SAFETY: both names are C strings, and the buffer is as long as its size says.
-        fetch(|buffer| unsafe { libc::getxattr(path, name, buffer.as_mut_ptr().cast(), buffer.len()) })
+        fetch(|buffer| fs::getxattr(&self.path, name, buffer))
     }
 
+    /// Creates or replaces an extended attribute.
     pub fn set_xattr(&self, name: &CStr, value: &[u8]) -> nix::Result<()> {
-        // SAFETY: both names are C strings, and the value is as long as its size says.
-        let done = unsafe { libc::setxattr(self.path.as_ptr(), name.as_ptr(), value.as_ptr().cast(), value.len(), 0) };
-        Errno::result(done).map(drop)
+        fs::setxattr(&self.path, name, value, XattrFlags::empty()).map_err(to_nix)
     }
 
+    /// Sets the permission, set-id and sticky bits. The file type in `mode` is ignored.
     pub fn set_mode(&self, mode: u32) -> nix::Result<()> {
-        // SAFETY: the path is a C string.
-        Errno::result(unsafe { libc::chmod(self.path.as_ptr(), mode & 0o7777) }).map(drop)
+        fs::chmod(&self.path, Mode::from_raw_mode(mode & 0o7777)).map_err(to_nix)
     }
 }
 
 /// Calls `read` with a small buffer and, if that is too small, with the largest.
-fn fetch(read: impl Fn(&mut [u8]) -> isize) -> nix::Result<Vec<u8>> {
-    let attempt = |buffer: &mut [u8]| Errno::result(read(buffer)).map(|length| buffer[..length as usize].to_vec());
+fn fetch(read: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> nix::Result<Vec<u8>> {
+    let attempt = |buffer: &mut [u8]| read(buffer).map(|length| buffer[..length].to_vec()).map_err(to_nix);
     match attempt(&mut [0; 256]) {
         Err(Errno::ERANGE) => attempt(&mut vec![0; XATTR_MAX]),
         value => value,

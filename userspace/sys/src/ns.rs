@@ -11,6 +11,7 @@ use nix::fcntl::{AT_FDCWD, OFlag, open};
 use nix::sched::CloneFlags;
 use nix::sys::stat::{Mode, fstat};
 use nix::unistd::{Gid, Pid, Uid};
+use rustix::fs::{AtFlags, StatxFlags};
 
 use crate::error::new_fd;
 use crate::visitor::{Step, Visitor};
@@ -19,9 +20,11 @@ use crate::{Call, Error, Result, inode};
 /// One line of `uid_map` or `gid_map`, as the kernel printed it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MapLine {
+    /// The first id, in the namespace.
     pub inside: u32,
     /// In the reader's ids, or [`MapLine::NO_ID`].
     pub outside: u32,
+    /// How many ids the line maps.
     pub count: u32,
 }
 
@@ -47,7 +50,9 @@ impl MapLine {
 /// Both maps of a user namespace. A map that has not been written is empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RawMaps {
+    /// The lines of `uid_map`.
     pub uid: Vec<MapLine>,
+    /// The lines of `gid_map`.
     pub gid: Vec<MapLine>,
 }
 
@@ -83,10 +88,12 @@ pub struct UserNs {
 }
 
 impl UserNs {
+    /// The caller's own.
     pub fn current() -> Result<Self> {
         Self::open("/proc/self/ns/user".as_ref())
     }
 
+    /// The one that `pid` is in. The caller must be allowed to trace that process.
     pub fn of_process(pid: Pid) -> Result<Self> {
         Self::open(format!("/proc/{pid}/ns/user").as_ref())
     }
@@ -195,6 +202,7 @@ impl UserNs {
         Visitor::exited(self.as_fd(), step)
     }
 
+    /// A second descriptor for the same namespace.
     pub fn try_clone(&self) -> Result<Self> {
         Ok(Self { fd: self.fd.try_clone().to("duplicate a descriptor")?, inode: self.inode })
     }
@@ -248,6 +256,6 @@ pub(crate) fn identify(dir: BorrowedFd<'_>, path: &Path) -> nix::Result<Option<u
 }
 
 fn cached_stat(dir: BorrowedFd<'_>, path: &Path) -> nix::Result<(u64, u64)> {
-    let stat = inode::statx(dir, path, libc::AT_STATX_DONT_SYNC, libc::STATX_INO)?;
+    let stat = inode::statx(dir, path, AtFlags::STATX_DONT_SYNC, StatxFlags::INO)?;
     Ok((stat.device, stat.inode))
 }

@@ -18,9 +18,11 @@ use crate::ns::{RawMaps, UserNs};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Namespace {
+    /// The number in `user:[4026531837]`.
     pub inode: u64,
     /// `None` for the caller's own namespace, where the scan's tree starts.
     pub parent: Option<u64>,
+    /// The user who made it.
     pub owner_uid: u32,
     /// Whether it has an id space of its own.
     pub isolated: bool,
