@@ -21,7 +21,6 @@ pub(crate) const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg
 const LISTS_LAST: Duration = Duration::from_secs(3600);
 
 /// A downloaded package.
-#[allow(dead_code, reason = "for kernel sources that the machine's own suite lacks")]
 pub(crate) struct Package {
     pub(crate) deb: PathBuf,
     pub(crate) version: String,
@@ -30,7 +29,6 @@ pub(crate) struct Package {
 /// The package `request`, which is `NAME` for the newest version in any suite, `NAME/SUITE` or `NAME=VERSION`.
 ///
 /// Once it is in the cache, the same request gives the same package with no call to apt, until `setup --refresh`.
-#[allow(dead_code, reason = "for kernel sources that the machine's own suite lacks")]
 pub(crate) fn package(request: &str) -> Result<Package> {
     let entry = cache::named("packages", request, || {
         let archive = Archive::open()?;

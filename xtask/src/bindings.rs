@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::{Result, ensure};
 
 use crate::cargo;
-use crate::kernel::series;
+use crate::kernel::Linux;
 use crate::kernel::source::Source;
 use crate::process::Run;
 
@@ -28,8 +28,8 @@ pub(crate) fn check() -> Result<()> {
 
 fn generate() -> Result<String> {
     crate::setup::need(&[crate::setup::Need::BINDINGS])?;
-    let source = Source::open()?;
-    let tree = source.patched_tree(&series::patches()?)?;
+    let source = Source::open(Linux::Main)?;
+    let tree = source.series_tree()?;
     let scratch = tempfile::tempdir()?;
     let [header, bindings] = ["sched.h", "bindings.rs"].map(|name| scratch.path().join(name));
     fs::write(&header, source.git().args(["cat-file", "blob", &format!("{tree}:{HEADER}")]).read()?)?;

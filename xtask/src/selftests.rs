@@ -11,7 +11,7 @@ use crate::cache;
 use crate::cargo::{Profile, Programs};
 use crate::kernel::build::{self, OBJECTS};
 use crate::kernel::source::Source;
-use crate::kernel::{Kernel, series};
+use crate::kernel::{Kernel, Linux};
 use crate::process::{self, Run};
 use crate::test::Tally;
 use crate::vm::Guest;
@@ -22,7 +22,9 @@ const OURS: [&str; 1] = ["userns"];
 /// The kernel's own collections that come closest to what the series changes.
 const THEIRS: [&str; 6] = ["capabilities", "clone3", "mount", "mount_setattr", "nsfs", "pidfd"];
 /// Programs that tests run, and that are not tests.
-const HELPERS: [&str; 1] = ["validate_cap"];
+const HELPERS: [&str; 2] = ["pidfd_exec_helper", "validate_cap"];
+/// The lab's kernels have these, but start only the last by default.
+const SECURITY_MODULES: &str = "tomoyo,safesetid,bpf";
 
 /// Runs each argument. A line of its own opens each program's output, and another gives its status.
 const RUNNER: &str = r#"cd /selftests; for p; do echo "@run $p"; timeout 900 "./$p" 2>&1; echo "@status $?"; done"#;
@@ -85,8 +87,10 @@ pub(crate) fn others_are_unchanged() -> Result<Tally> {
 }
 
 fn run(collections: &[&str], kernel: Kernel) -> Result<BTreeMap<String, Report>> {
-    let built = build(collections)?;
+    let linux = if kernel == Kernel::PatchedLongTerm { Linux::LongTerm } else { Linux::Main };
+    let built = build(linux, collections)?;
     let mut guest = Guest::new(&Programs::build(Profile::Dev, &[])?, kernel);
+    guest.append = format!("lsm={SECURITY_MODULES}");
     // The tests of idmapped mounts make themselves a disk.
     guest.files.push(("/sbin/mke2fs".into(), "/usr/local/bin/mkfs.ext4".into()));
     let mut tests = Vec::new();
@@ -109,9 +113,9 @@ fn run(collections: &[&str], kernel: Kernel) -> Result<BTreeMap<String, Report>>
 }
 
 /// A directory with a subdirectory of programs for each of `collections`.
-fn build(collections: &[&str]) -> Result<PathBuf> {
-    let source = Source::open()?;
-    let tree = source.patched_tree(&series::patches()?)?;
+fn build(linux: Linux, collections: &[&str]) -> Result<PathBuf> {
+    let source = Source::open(linux)?;
+    let tree = source.series_tree()?;
     let inputs = [SELFTESTS, "include/uapi"].map(|path| format!("{tree}:{path}"));
     let key = cache::key([source.git().arg("rev-parse").args(inputs).read()?, collections.join(" ")]);
     cache::entry("selftests", &key, |entry| {

@@ -75,13 +75,6 @@ pub(crate) fn need(needs: &[Need]) -> Result<()> {
     Ok(())
 }
 
-/// The Debian version of the installed kernel source.
-pub(crate) fn kernel_source_version() -> Result<&'static str> {
-    need(&[Need::KERNEL_SOURCE])?;
-    let version = Command::new("dpkg-query").args(["--show", "--showformat=${Version}", "linux-source-6.12"]).read()?;
-    Ok(version.leak())
-}
-
 pub(crate) fn update_package_lists() -> Result<()> {
     privileged("apt-get")?.arg("update").step("Updating the package lists")
 }

@@ -24,16 +24,11 @@ pub(super) fn run(args: &Args) -> Result<()> {
     print_setting(&patched);
     print_heading("instructions", "base", "patched");
     for (metric, label) in CALLS {
-        let target = match metric {
-            "call.getuid" => Some(1.03),
-            "call.fork" => None,
-            _ => Some(1.01),
-        };
-        print_metric(label, metric, [&base, &patched], target)?;
+        print_metric(label, metric, [&base, &patched], Some(1.01))?;
     }
     print_metric("classic namespace", "make.10", [&base, &patched], None)?;
     print_heading("instructions, patched", "classic", "isolated");
-    print_metric("namespace", "make.10", [&patched, &isolated], Some(0.95))?;
+    print_metric("namespace", "make.10", [&patched, &isolated], Some(0.8))?;
 
     println!("\n{:<26}{:>18}{:>18}{:>10}", "bytes", "base", "patched", "added");
     for old in base.records.iter().filter(|record| record.metric.starts_with("struct.")) {

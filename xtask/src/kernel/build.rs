@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::source::{Checkout, Source};
-use super::{Image, series};
+use super::{Image, Linux};
 use crate::process::{self, Run};
 use crate::{cache, cargo};
 
@@ -33,19 +33,20 @@ impl Flavour {
     }
 
     /// What is laid over `tinyconfig`.
-    pub(crate) fn config(self) -> Result<String> {
-        let fragments: &[_] = match self {
-            Self::Base => &["lab"],
-            Self::Patched => &["lab", "patched"],
-            Self::Debug => &["lab", "patched", "debug"],
+    pub(crate) fn config(self, linux: Linux) -> Result<String> {
+        let version = linux.to_string();
+        let fragments: &[&str] = match self {
+            Self::Base => &["lab", &version],
+            Self::Patched => &["lab", &version, "patched"],
+            Self::Debug => &["lab", &version, "patched", "debug"],
         };
         let paths = fragments.iter().map(|name| cargo::workspace().join(format!("qemu/kernel/{name}.config")));
         paths.map(|path| fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))).collect()
     }
 }
 
-pub(super) fn image(flavour: Flavour, own_tree: Option<&Path>) -> Result<Image> {
-    let source = Source::open()?;
+pub(super) fn image(linux: Linux, flavour: Flavour, own_tree: Option<&Path>) -> Result<Image> {
+    let source = Source::open(linux)?;
     let mut name = flavour.name().to_owned();
     let tree = match (own_tree, flavour) {
         (Some(directory), _) => {
@@ -56,9 +57,9 @@ pub(super) fn image(flavour: Flavour, own_tree: Option<&Path>) -> Result<Image> 
             tree
         }
         (None, Flavour::Base) => source.base_tree()?,
-        (None, _) => source.patched_tree(&series::patches()?)?,
+        (None, _) => source.series_tree()?,
     };
-    let config = flavour.config()?;
+    let config = flavour.config(linux)?;
     let compiler = Command::new("gcc").arg("--version").read()?;
 
     let entry = cache::entry("kernels", &cache::key([&tree, &config, &compiler]), |entry| {
@@ -70,7 +71,8 @@ pub(super) fn image(flavour: Flavour, own_tree: Option<&Path>) -> Result<Image> 
         }
         configure(&checkout, &config)?;
         fs::write(&running, "")?;
-        let label = format!("Building the {} kernel (about 14 CPU-minutes the first time)", flavour.name());
+        let label =
+            format!("Building the {} kernel on Linux {linux} (about 30 CPU-minutes the first time)", flavour.name());
         if make(&checkout).arg("bzImage").step(&label).is_err() {
             // A parallel build buries its errors, so a second, silent run says them again.
             make(&checkout).args(["--silent", "bzImage"]).read()?;

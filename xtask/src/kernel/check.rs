@@ -9,12 +9,10 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 
 use super::build::{self, Flavour, OBJECTS};
-use super::edit::APPLIED_AT;
-use super::source::{BASE, Checkout, Source};
-use super::{checkpatch, series};
+use super::source::{Checkout, Source};
+use super::{checkpatch, edit, layout, series};
 use crate::process::Run;
-
-const DEBIAN_CONFIG: &str = "/usr/src/linux-config-6.12/config.amd64_none_amd64.xz";
+use crate::setup::{self, Need};
 
 /// The options that the series adds.
 const OPTIONS: [&str; 2] = ["USER_NS_EXCLUSIVE", "USER_NS_ISOLATED"];
@@ -32,40 +30,74 @@ const AT_RISK: [&[&str]; 2] = [
     ],
 ];
 
+/// Files that match this name an id type, or look as if they reach into one.
+const USES_IDS: &str = r"\b(k|vfs)[ug]id_t\b|[ug]id(\(\w*\))?\.(val|raw)\b";
+
+/// A machine to compile for.
+#[derive(Clone, Copy)]
+struct Target {
+    /// Kbuild's name for it, and that of its directory under `arch/`.
+    arch: &'static str,
+    /// What its compiler's name starts with.
+    prefix: &'static str,
+}
+
+const X86: Target = Target { arch: "x86", prefix: "" };
+const S390: Target = Target { arch: "s390", prefix: "s390x-linux-gnu-" };
+
+/// Each machine for `allmodconfig`, with the options to turn off for it.
+const MACHINES: [(&str, Target, &[&str]); 3] =
+    [("x86-64", X86, &[]), ("i386", X86, &["64BIT"]), ("s390x, which is big-endian", S390, &[])];
+
 type Files = BTreeSet<String>;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(super) enum Part {
-    /// checkpatch
+    /// checkpatch, and the limit on added lines
     Style,
+    /// Each use of the size of a structure that holds an id must have been read
+    Layout,
     /// All files that the series touches, at each patch
     Steps,
     /// Those files with the options off, without user namespaces, and for i386
     Variants,
     /// Those and the files at risk from wider ids, under Debian's config
     Debian,
+    /// Those and every file that names an id type, under allmodconfig for x86-64, i386 and s390x
+    Allmodconfig,
 }
 
 /// Checks the commits of `own_tree`, or else `kernel-patches/`. With `full`, each build is of a whole kernel.
 pub(super) fn run(source: &Source, own_tree: Option<&Path>, parts: &[Part], full: bool) -> Result<()> {
     let scratch = tempfile::tempdir()?;
-    let patches = &own_tree.map_or_else(series::patches, |tree| commits_as_patches(tree, scratch.path()))?;
+    let patches =
+        &own_tree.map_or_else(|| series::patches(source.linux), |tree| commits_as_patches(tree, scratch.path()))?;
     let last = source.patched_tree(patches)?;
     let touched = changed(source, &source.base_tree()?, &last)?;
     let lab_config = || {
         let checkout = source.checkout("check", &last)?;
-        build::configure(&checkout, &Flavour::Patched.config()?)?;
+        build::configure(&checkout, &Flavour::Patched.config(source.linux)?)?;
         anyhow::Ok(fs::read_to_string(config_path(&checkout))?)
     };
-    let compile = |what: &str, tree: &str, config: &str, off: &[&str], files: &Files| {
+    let compile_for = |target: Target, what: &str, tree: &str, config: &str, off: &[&str], files: &Files| {
         let checkout = source.checkout("check", tree)?;
-        configure(&checkout, config, off)?;
-        let targets = if full { vec!["all".into()] } else { configured_objects(&checkout, files)? };
+        configure(&checkout, target, config, off)?;
+        let targets = if full { vec!["all".into()] } else { configured_objects(&checkout, target, files)? };
         let count = if full { "a kernel".into() } else { format!("{} of {} files", targets.len(), files.len()) };
-        let mut make = build::make(&checkout);
+        let mut make = target.make(&checkout);
         make.args(["--silent", "--keep-going", "KCFLAGS=-Werror"]);
         make.args(if targets.is_empty() { vec!["prepare".into()] } else { targets });
         make.step(&format!("Compiling {count} {what}"))
+    };
+    let compile = |what: &str, tree: &str, config: &str, off: &[&str], files: &Files| {
+        compile_for(X86, what, tree, config, off, files)
+    };
+    let at_risk = || {
+        let mut files = touched.clone();
+        for patterns in AT_RISK {
+            files.extend(matching(source, &last, patterns)?);
+        }
+        anyhow::Ok(files)
     };
 
     for part in if parts.is_empty() { Part::value_variants() } else { parts } {
@@ -74,6 +106,7 @@ pub(super) fn run(source: &Source, own_tree: Option<&Path>, parts: &[Part], full
                 eprintln!("Running checkpatch");
                 checkpatch::run(source, patches)?;
             }
+            Part::Layout => layout::check(source, &last)?,
             Part::Steps => {
                 // A patch is as likely to break a file that a later one mends as a file of its own.
                 let config = lab_config()?;
@@ -89,13 +122,17 @@ pub(super) fn run(source: &Source, own_tree: Option<&Path>, parts: &[Part], full
                 }
             }
             Part::Debian => {
-                let mut files = touched.clone();
-                for patterns in AT_RISK {
-                    files.extend(matching(source, &last, patterns)?);
-                }
                 let options = OPTIONS.map(|name| format!("\nCONFIG_{name}=y")).concat();
-                let config = Command::new("xzcat").arg(DEBIAN_CONFIG).read()? + &options;
-                compile("under Debian's config", &last, &config, &[], &files)?;
+                let config = source.linux.debian_config("amd64")? + &options;
+                compile("under Debian's config", &last, &config, &[], &at_risk()?)?;
+            }
+            Part::Allmodconfig => {
+                setup::need(&[Need::BIG_ENDIAN])?;
+                let files = &at_risk()? | &matching(source, &last, &[USES_IDS])?;
+                for (machine, target, off) in MACHINES {
+                    let config = allmodconfig(&source.checkout("check", &last)?, target)?;
+                    compile_for(target, &format!("under allmodconfig for {machine}"), &last, &config, off, &files)?;
+                }
             }
         }
     }
@@ -105,11 +142,24 @@ pub(super) fn run(source: &Source, own_tree: Option<&Path>, parts: &[Part], full
 
 fn commits_as_patches(tree: &Path, directory: &Path) -> Result<Vec<PathBuf>> {
     let git = |args: &[&str]| Command::new("git").arg("-C").arg(tree).args(args).read();
-    let base = [APPLIED_AT, BASE].into_iter().find_map(|name| git(&["rev-parse", "--verify", name]).ok());
-    let base = base.with_context(|| format!("{} is not a tree made by `cargo xtask kernel edit`", tree.display()))?;
-    let names = git(&["format-patch", "--output-directory", &directory.to_string_lossy(), &base])?;
+    let base = edit::base_of(tree)
+        .with_context(|| format!("{} is not a tree made by `cargo xtask kernel edit`", tree.display()))?;
+    let names = git(&["format-patch", "--output-directory", &directory.to_string_lossy(), base])?;
     ensure!(!names.is_empty(), "{} has no commits on top of the base", tree.display());
     Ok(names.lines().map(Into::into).collect())
+}
+
+impl Target {
+    fn make(self, checkout: &Checkout) -> Command {
+        let mut make = build::make(checkout);
+        make.args([format!("ARCH={}", self.arch), format!("CROSS_COMPILE={}", self.prefix)]);
+        make
+    }
+}
+
+fn allmodconfig(checkout: &Checkout, target: Target) -> Result<String> {
+    target.make(checkout).arg("allmodconfig").read()?;
+    Ok(fs::read_to_string(config_path(checkout))?)
 }
 
 fn config_path(checkout: &Checkout) -> PathBuf {
@@ -117,12 +167,12 @@ fn config_path(checkout: &Checkout) -> PathBuf {
 }
 
 /// Uses `config` without the options `off`, and without debug information, which would only cost time.
-fn configure(checkout: &Checkout, config: &str, off: &[&str]) -> Result<()> {
+fn configure(checkout: &Checkout, target: Target, config: &str, off: &[&str]) -> Result<()> {
     let kept = config.lines().filter(|line| !line.contains("CONFIG_DEBUG_INFO")).map(str::to_owned);
     let lines: Vec<_> = kept.chain(off.iter().map(|name| format!("CONFIG_{name}=n"))).collect();
     fs::create_dir_all(checkout.path.join(OBJECTS))?;
     fs::write(config_path(checkout), lines.join("\n") + "\n")?;
-    build::make(checkout).args(["olddefconfig", "syncconfig"]).arg("-j1").read()?;
+    target.make(checkout).args(["olddefconfig", "syncconfig"]).arg("-j1").read()?;
     let result = fs::read_to_string(config_path(checkout))?;
     for name in off {
         ensure!(!result.contains(&format!("\nCONFIG_{name}=")), "Kconfig turned CONFIG_{name} on again");
@@ -145,12 +195,12 @@ fn matching(source: &Source, tree: &str, patterns: &[&str]) -> Result<Files> {
 }
 
 /// The objects of those `files` that the config builds. Asked for another, make would try to compile it anyway.
-fn configured_objects(checkout: &Checkout, files: &Files) -> Result<Vec<String>> {
+fn configured_objects(checkout: &Checkout, target: Target, files: &Files) -> Result<Vec<String>> {
     let mut wanted: BTreeMap<_, _> =
         files.iter().filter_map(|file| Some((format!("{}.o", file.strip_suffix(".c")?), false))).collect();
     let mut directories = vec![".".to_owned(), "lib".to_owned()];
     while let Some(directory) = directories.pop() {
-        for entry in kbuild_entries(checkout, &directory)?.split_whitespace() {
+        for entry in kbuild_entries(checkout, target, &directory)?.split_whitespace() {
             let entry = entry.trim_start_matches("./");
             if let Some(built) = wanted.get_mut(entry) {
                 *built = true;
@@ -164,19 +214,11 @@ fn configured_objects(checkout: &Checkout, files: &Files) -> Result<Vec<String>>
 }
 
 /// The objects and subdirectories that Kbuild makes in `directory`.
-fn kbuild_entries(checkout: &Checkout, directory: &str) -> Result<String> {
+fn kbuild_entries(checkout: &Checkout, target: Target, directory: &str) -> Result<String> {
     const LIST: &str = "--eval=list: ; @echo $(real-obj-y) $(real-obj-m) $(lib-y) $(subdir-ym)";
     Command::new("make")
-        .args([
-            "-rR",
-            "--silent",
-            "--file=../scripts/Makefile.build",
-            LIST,
-            "list",
-            "srctree=..",
-            "SRCARCH=x86",
-            "CC=gcc",
-        ])
+        .args(["-rR", "--silent", "--file=../scripts/Makefile.build", LIST, "list", "srctree=..", "srcroot=.."])
+        .args([format!("SRCARCH={}", target.arch), format!("CC={}gcc", target.prefix)])
         .args(["need-builtin=1", "need-modorder=1", "VPATH=..", &format!("obj={directory}")])
         .env_remove("MAKEFLAGS")
         .current_dir(checkout.path.join(OBJECTS))

@@ -1,13 +1,16 @@
-//! The kernel's own style check.
+//! The kernel's own style check, and the series' limit on its size.
 
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::source::{BASE, Source};
 use crate::process::Run;
+
+/// How many lines the series may add outside tests and documentation, so that it stays reviewable.
+const MOST_ADDED_LINES: u32 = 1800;
 
 /// Fails on any error or warning but two, which only a person can mend: no sign-off, and no maintainer for new files.
 pub(crate) fn run(source: &Source, patches: &[PathBuf]) -> Result<()> {
@@ -29,5 +32,22 @@ pub(crate) fn run(source: &Source, patches: &[PathBuf]) -> Result<()> {
         .args(patches)
         .current_dir(scratch.path())
         .read()?;
+    let added = added_lines(source, patches)?;
+    ensure!(added < MOST_ADDED_LINES, "the series adds {added} lines of code, and must stay under {MOST_ADDED_LINES}");
     Ok(())
+}
+
+fn added_lines(source: &Source, patches: &[PathBuf]) -> Result<u32> {
+    let mut diff = source.git();
+    diff.args([
+        "diff-tree",
+        "-r",
+        "--numstat",
+        BASE,
+        &source.patched_tree(patches)?,
+        "--",
+        ":!tools",
+        ":!Documentation",
+    ]);
+    Ok(diff.read()?.lines().filter_map(|line| line.split('\t').next()?.parse::<u32>().ok()).sum())
 }

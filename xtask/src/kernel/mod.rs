@@ -5,6 +5,10 @@ mod check;
 pub(crate) mod checkpatch;
 mod debian;
 mod edit;
+mod export;
+mod layout;
+mod linux;
+pub(crate) mod ocfs2;
 pub(crate) mod series;
 pub(crate) mod source;
 
@@ -17,6 +21,7 @@ use anyhow::{Result, ensure};
 use self::build::Flavour;
 pub(crate) use self::debian::Modules;
 use self::debian::{Debian, Version};
+pub(crate) use self::linux::Linux;
 use self::source::Source;
 
 /// Which kernel to boot.
@@ -29,11 +34,21 @@ pub(crate) enum Kernel {
     Base,
     /// The patched kernel with KASAN and lockdep.
     Debug,
+    /// `Patched` on the long-term base.
+    PatchedLongTerm,
+    /// `Base` on the long-term base.
+    BaseLongTerm,
     Debian(Debian),
     File(PathBuf),
 }
 
-const NAMES: [(&str, Kernel); 3] = [("patched", Kernel::Patched), ("base", Kernel::Base), ("debug", Kernel::Debug)];
+const NAMES: [(&str, Kernel); 5] = [
+    ("patched", Kernel::Patched),
+    ("base", Kernel::Base),
+    ("debug", Kernel::Debug),
+    ("patched-6.12", Kernel::PatchedLongTerm),
+    ("base-6.12", Kernel::BaseLongTerm),
+];
 
 /// A kernel that is ready to boot.
 pub(crate) struct Image {
@@ -54,15 +69,17 @@ impl Kernel {
 
     /// Builds or downloads the kernel unless it is cached. `own_tree` stands in for Debian's source and the series.
     pub(crate) fn image(&self, own_tree: Option<&Path>) -> Result<Image> {
-        let built = |flavour| build::image(flavour, own_tree);
+        let built = |linux, flavour| build::image(linux, flavour, own_tree);
         ensure!(
-            own_tree.is_none() || matches!(self, Self::Patched | Self::Base | Self::Debug),
+            own_tree.is_none() || !matches!(self, Self::Debian(_) | Self::File(_)),
             "--source needs a kernel that the lab builds, and {self} is not one"
         );
         match self {
-            Self::Patched => built(Flavour::Patched),
-            Self::Base => built(Flavour::Base),
-            Self::Debug => built(Flavour::Debug),
+            Self::Patched => built(Linux::Main, Flavour::Patched),
+            Self::Base => built(Linux::Main, Flavour::Base),
+            Self::Debug => built(Linux::Main, Flavour::Debug),
+            Self::PatchedLongTerm => built(Linux::LongTerm, Flavour::Patched),
+            Self::BaseLongTerm => built(Linux::LongTerm, Flavour::Base),
             Self::Debian(kernel) => kernel.image(),
             Self::File(path) => Ok(Image { bzimage: path.clone(), vmlinux: None, modules: None }),
         }
@@ -113,6 +130,10 @@ pub(crate) struct Args {
     /// A git tree of your own, in place of the one in the cache
     #[arg(long, value_name = "DIR", global = true)]
     source: Option<PathBuf>,
+
+    /// Which base's series to work on [default: that of the --source tree, or 7.3]
+    #[arg(long, value_name = "VERSION", global = true)]
+    linux: Option<Linux>,
 }
 
 #[derive(clap::Subcommand)]
@@ -121,13 +142,16 @@ enum Action {
     #[command(after_help = "Example:\n  cargo xtask kernel edit --source ~/linux")]
     Edit,
     /// Write the tree's commits back to kernel-patches/
-    #[command(after_help = "Example:\n  cargo xtask kernel export --source ~/linux --base v6.12.60")]
+    #[command(after_help = "Example:\n  cargo xtask kernel export --source ~/linux --base v7.3 --out /tmp/v2")]
     Export {
         /// The commit under the series [default: where `edit` applied it]
         #[arg(long, value_name = "REV")]
         base: Option<String>,
+        /// Write the whole series and its cover letter here instead, for git send-email
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
     },
-    /// Run checkpatch, and build each step of the series and its config variants
+    /// Check style and layouts, and build each step of the series and its config variants
     #[command(after_help = "Example:\n  cargo xtask kernel check style variants")]
     Check {
         /// What to check [default: everything]
@@ -140,15 +164,19 @@ enum Action {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let source = Source::open()?;
-    let tree = std::path::absolute(args.source.clone().unwrap_or_else(|| source.directory().join("edit")))?;
-    match args.action {
+    let linux = args.linux.or(args.source.as_deref().map(Linux::of_tree)).unwrap_or(Linux::Main);
+    let tree = || match &args.source {
+        Some(directory) => anyhow::Ok(std::path::absolute(directory)?),
+        None => Ok(Source::open(linux)?.directory().join("edit")),
+    };
+    match &args.action {
         Action::Edit => {
-            edit::apply_series(&source, &tree)?;
+            let tree = tree()?;
+            edit::apply_series(&Source::open(linux)?, &tree)?;
             println!("{}", tree.display());
             Ok(())
         }
-        Action::Export { base } => edit::export(&tree, base.as_deref()),
-        Action::Check { parts, full } => check::run(&source, args.source.as_deref(), &parts, full),
+        Action::Export { base, out } => export::run(linux, &tree()?, base.as_deref(), out.as_deref()),
+        Action::Check { parts, full } => check::run(&Source::open(linux)?, args.source.as_deref(), parts, *full),
     }
 }

@@ -10,14 +10,16 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use super::{Linux, linux, series};
 use crate::process::Run;
-use crate::{cache, setup};
+use crate::setup::{self, Need};
+use crate::{apt, cache};
 
-const TARBALL: &str = "/usr/src/linux-source-6.12.tar.xz";
 /// The tag of the unpatched source.
 pub(crate) const BASE: &str = "base";
 
 pub(crate) struct Source {
+    pub(crate) linux: Linux,
     directory: PathBuf,
 }
 
@@ -28,13 +30,14 @@ pub(crate) struct Checkout {
 }
 
 impl Source {
-    /// Imports the installed source on first use.
-    pub(crate) fn open() -> Result<Self> {
-        let version = setup::kernel_source_version()?;
-        let source = Self { directory: cache::root()?.join("linux").join(version) };
+    /// Downloads and imports the source on first use.
+    pub(crate) fn open(linux: Linux) -> Result<Self> {
+        setup::need(&[Need::KERNEL_SOURCE])?;
+        let package = apt::package(&format!("linux-source-{linux}"))?;
+        let source = Self { linux, directory: cache::root()?.join("linux").join(&package.version) };
         let repository = source.repository();
         if !repository.exists() {
-            cache::create(&repository, |partial| import(partial, version))?;
+            cache::create(&repository, |partial| import(partial, linux, &package))?;
         }
         Ok(source)
     }
@@ -56,6 +59,11 @@ impl Source {
         self.git().args(["rev-parse", &format!("{BASE}^{{tree}}")]).read()
     }
 
+    /// The id of the tree with this base's whole series applied.
+    pub(crate) fn series_tree(&self) -> Result<String> {
+        self.patched_tree(&series::patches(self.linux)?)
+    }
+
     /// The id of the tree with `patches` applied.
     pub(crate) fn patched_tree(&self, patches: &[PathBuf]) -> Result<String> {
         let read = |patch: &PathBuf| fs::read(patch).with_context(|| format!("cannot read {}", patch.display()));
@@ -73,8 +81,9 @@ impl Source {
         };
         git().args(["read-tree", BASE]).read()?;
         for patch in patches {
-            git().args(["apply", "--cached"]).arg(patch).read().with_context(|| {
-                format!("{} does not apply; `cargo xtask kernel edit` stops at the conflict", patch.display())
+            git().args(["apply", "--cached", series::CONTEXT]).arg(patch).read().with_context(|| {
+                let (patch, linux) = (patch.display(), self.linux);
+                format!("{patch} does not apply; `cargo xtask kernel edit --linux {linux}` stops at the conflict")
             })?;
         }
         let tree = git().arg("write-tree").read()?;
@@ -153,11 +162,15 @@ fn lock_index(index: &Path) -> Result<File> {
     Ok(lock)
 }
 
-fn import(repository: &Path, version: &str) -> Result<()> {
+fn import(repository: &Path, linux: Linux, package: &apt::Package) -> Result<()> {
+    let version = &package.version;
+    let unpacked = tempfile::tempdir_in(repository)?;
+    let tarball = linux::unpack(package, unpacked.path())?.join(format!("linux-source-{linux}.tar.xz"));
     let files = repository.join("files");
     fs::create_dir(&files)?;
     Command::new("tar")
-        .args(["--extract", "--strip-components=1", "--no-same-owner", "--file", TARBALL])
+        .args(["--extract", "--strip-components=1", "--no-same-owner", "--file"])
+        .arg(tarball)
         .current_dir(&files)
         .step(&format!("Unpacking Linux {version}"))?;
     commit_base(repository, &files, version)?;
@@ -188,7 +201,7 @@ mod tests {
     #[test]
     fn a_snapshot_has_new_files_and_no_build_products() -> Result<()> {
         let [cache, tree] = [tempfile::tempdir()?, tempfile::tempdir()?];
-        let source = Source { directory: cache.path().into() };
+        let source = Source { linux: Linux::Main, directory: cache.path().into() };
         let write = |name: &str, text: &str| fs::write(tree.path().join(name), text);
         fs::create_dir(tree.path().join("kernel"))?;
         write(".gitignore", "*.o\n/*\n!/debian/\n")?;

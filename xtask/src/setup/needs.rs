@@ -51,13 +51,7 @@ impl Need {
     pub(crate) const GDB: Self = Self::new("debugging", &[("gdb", Program("gdb"))]);
     pub(crate) const KERNEL_SOURCE: Self = Self::new(
         "the kernel's source",
-        &[
-            ("git", Program("git")),
-            ("xz-utils", Program("xz")),
-            ("perl", Program("perl")),
-            ("linux-source-6.12", File("/usr/src/linux-source-6.12.tar.xz")),
-            ("linux-config-6.12", File("/usr/src/linux-config-6.12")),
-        ],
+        &[("git", Program("git")), ("xz-utils", Program("xz")), ("perl", Program("perl"))],
     );
     pub(crate) const KERNEL_BUILD: Self = Self::new(
         "building kernels",
@@ -68,6 +62,7 @@ impl Need {
             ("bison", Program("bison")),
             ("bc", Program("bc")),
             ("pahole", Program("pahole")),
+            ("python3", Program("python3")),
             ("lz4", Program("lz4")),
             ("libelf-dev", File("/usr/include/libelf.h")),
             ("libssl-dev", File("/usr/include/openssl/evp.h")),
@@ -77,6 +72,8 @@ impl Need {
         "checking the series",
         &[("libcap-dev", File("/usr/include/sys/capability.h")), ("libcap-ng-dev", File("/usr/include/cap-ng.h"))],
     );
+    pub(crate) const BIG_ENDIAN: Self =
+        Self::new("compiling the series for s390x", &[("gcc-s390x-linux-gnu", Program("s390x-linux-gnu-gcc"))]);
     pub(crate) const BINDINGS: Self =
         Self::new("the clone3 bindings", &[("libclang-22-dev", File("/usr/lib/llvm-22/lib/libclang.so"))]);
     pub(crate) const PACKAGE: Self = Self::new(

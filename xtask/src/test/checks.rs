@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::progress::Progress;
 use super::{Tally, lint};
 use crate::kernel::source::Source;
-use crate::kernel::{Kernel, checkpatch, series};
+use crate::kernel::{Kernel, Linux, checkpatch, ocfs2, series};
 use crate::{bindings, deb, selftests};
 
 #[derive(Clone, Copy)]
@@ -36,7 +36,7 @@ pub(super) const LINTS: &[Check] = &[
     Check::lint("clippy-ebpf", lint::clippy_ebpf),
     Check::lint("check", lint::check),
     Check::lint("bindings", bindings::check),
-    Check::lint("checkpatch", || checkpatch::run(&Source::open()?, &series::patches()?)),
+    Check::lint("checkpatch", || checkpatch::run(&Source::open(Linux::Main)?, &series::patches(Linux::Main)?)),
     Check::lint("shellcheck", lint::shellcheck),
     Check::lint("yamllint", lint::yamllint),
     Check::lint("ansible-lint", lint::ansible_lint),
@@ -45,9 +45,15 @@ pub(super) const LINTS: &[Check] = &[
 
 pub(super) const OTHERS: &[Check] = &[
     Check { name: "install", slow: true, run: Runner::One(super::install::check) },
+    Check { name: "ocfs2", slow: true, run: Runner::One(ocfs2::acls_pass_between_kernels) },
     Check { name: "vm", slow: false, run: Runner::Many(super::vm::run) },
     Check { name: "selftests", slow: false, run: Runner::Many(|| selftests::series_passes(Kernel::Patched)) },
     Check { name: "selftests-debug", slow: true, run: Runner::Many(|| selftests::series_passes(Kernel::Debug)) },
+    Check {
+        name: "selftests-6.12",
+        slow: true,
+        run: Runner::Many(|| selftests::series_passes(Kernel::PatchedLongTerm)),
+    },
     Check { name: "selftests-unchanged", slow: true, run: Runner::Many(selftests::others_are_unchanged) },
 ];
 
