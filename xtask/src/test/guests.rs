@@ -95,6 +95,7 @@ fn plan(
         let debug_too = spec.kernel == Kernel::Patched && (args.full || args.kernel == Some(Kernel::Debug));
         let kernels = match &args.kernel {
             Some(kernel @ Kernel::Debian(_)) => vec![kernel.clone()],
+            Some(file @ Kernel::File(_)) if spec.kernel == Kernel::Patched => vec![file.clone()],
             _ => [spec.kernel.clone()].into_iter().chain(debug_too.then_some(Kernel::Debug)).collect(),
         };
         for kernel in kernels {

@@ -33,7 +33,7 @@ pub(crate) struct Args {
     #[arg(long)]
     resume: bool,
 
-    /// Boot only the guests that have this kernel. Any of Debian's can stand in for those that a suite names
+    /// Boot only the guests that have this kernel. One of Debian's stands in for any other, and a bzImage for patched
     #[arg(long)]
     kernel: Option<Kernel>,
 
