@@ -53,16 +53,17 @@ fn guard() {
         for name in a b; do
             systemd-run --quiet --unit $name -p Type=exec unshare -U sleep 600
             pid=$(systemctl show --value --property MainPID $name); entered $pid
-            systemd-run --quiet --wait sh -c \"echo 0 100000 65536 > /proc/$pid/uid_map\"
+            systemd-run --quiet --unit write-$name --wait sh -c \"echo 0 100000 65536 > /proc/$pid/uid_map\"
         done
     }
-    trap 'systemctl stop a b; rm -f /etc/isons/guard.toml' EXIT";
-    follow("guard.md", &format!("{HELPERS} {overlap}"), &[("--policy compatible", "--policy compatible && overlap")]);
+    systemctl restart isons-guard; isons guard stop
+    trap 'systemctl stop a b; rm -f /etc/isons/guard.toml; sed -i s/=enforce/=audit/ /etc/default/isons' EXIT";
+    follow("guard.md", &format!("{HELPERS} {overlap}"), &[("isons events", "overlap; isons events")]);
 }
 
 #[test]
 fn install() {
-    follow("install.md", "systemctl restart isons-guard; trap 'rm /etc/isons/guard.toml' EXIT", &[]);
+    follow("install.md", "", &[]);
 }
 
 #[test]

@@ -28,9 +28,9 @@ fn assert_no_gap_during(script: &str) {
 }
 
 #[test]
-#[ignore = "slow: starts the guard three times and repacks the package"]
-fn neither_a_restart_nor_an_upgrade_leaves_a_gap_or_stops_a_container() {
-    install_if_absent();
+#[ignore = "slow: installs the last release, and starts the guard six times"]
+fn neither_an_upgrade_from_the_last_release_nor_a_restart_leaves_a_gap_or_stops_a_container() {
+    sh("dpkg --purge isons; dpkg --install /opt/isons-released.deb").ok();
     let mut container = spawn(Command::new("systemd-nspawn").args([
         "--quiet",
         "--register=no",
@@ -49,26 +49,29 @@ fn neither_a_restart_nor_an_upgrade_leaves_a_gap_or_stops_a_container() {
     eventually("the container runs", || run(&["pgrep", "--uid", &HELD.to_string(), "busybox"]).status == 0);
     assert!(!is_refused(HELD));
 
+    // The guard enforces only because someone started it by hand.
+    sh(&format!("{ISONS} guard start --capacity=999; systemctl start isons-daemon")).ok();
+    let (daemon, released) = (property("isons-daemon", "MainPID"), fs::read(ISONS).unwrap());
+    assert!(is_refused(HELD));
+    let first_event =
+        || run(&[ISONS, "events", "--json"]).ok().lines().next().unwrap().split_once("verdict").unwrap().1.to_owned();
+    let event = first_event();
+    assert_no_gap_during(&format!("dpkg --install {PACKAGE}"));
+    assert!(fs::read(ISONS).unwrap() != released);
+    let status = run(&[ISONS, "guard", "upgrade", "--json"]).json();
+    assert_eq!((&status["changed"], &status["mode"]), (&false.into(), &"enforce".into()));
+    assert_eq!((&status["namespaces"]["capacity"], &status["lost_events"]), (&999.into(), &0.into()));
+    assert_eq!(first_event(), event);
+    assert!(![daemon.as_str(), "0"].contains(&property("isons-daemon", "MainPID").as_str()));
+
     // The unit, with all its hardening, has to find a container that is older than the guard.
     sh("isons guard stop; sed -i s/=audit/=enforce/ /etc/default/isons; systemctl reload isons-guard").ok();
     assert!(!run(&["journalctl", "--unit", "isons-guard"]).ok().contains("warning"));
     assert_no_gap_during(
-        "sed -i 's/GUARD_OPTIONS=/&--capacity=999/' /etc/default/isons; systemctl restart isons-guard",
+        "sed -i 's/GUARD_OPTIONS=/&--capacity=888/' /etc/default/isons; systemctl restart isons-guard",
     );
-
-    // From here on, the guard enforces only because someone started it by hand.
-    sh("sed -i s/=enforce/=audit/ /etc/default/isons; systemctl start isons-daemon").ok();
-    sh(&format!(
-        "cd /tmp; dpkg-deb -R {PACKAGE} next; sed -i '/^Version/s/$/+1/' next/DEBIAN/control; dpkg-deb -Znone -b next"
-    ))
-    .ok();
-    let daemon = property("isons-daemon", "MainPID");
-    // A guard that has lost a program is replaced by any start, as one of another version is.
-    sh("rm /sys/fs/bpf/isons-guard/*/isons_capable").ok();
-    assert_no_gap_during("dpkg --install /tmp/next.deb");
-    let status = guard_status();
-    assert_eq!((&status["mode"], &status["namespaces"]["capacity"]), (&"enforce".into(), &999.into()));
-    assert!(![daemon.as_str(), "0"].contains(&property("isons-daemon", "MainPID").as_str()));
+    assert_eq!(guard_status()["namespaces"]["capacity"], 888);
+    sh("sed -i s/=enforce/=audit/ /etc/default/isons").ok();
     assert!(container.try_wait().unwrap().is_none());
     // It would outlive systemd-nspawn.
     run(&["pkill", "-KILL", "--uid", &HELD.to_string()]).ok();

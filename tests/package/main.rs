@@ -6,8 +6,10 @@
 isons_tests::guest_only!();
 
 mod boot;
+mod enforcing;
 mod lifecycle;
 mod monitoring;
+mod rescue;
 mod role;
 
 use std::path::Path;
@@ -41,7 +43,7 @@ fn is_refused(start: u32) -> bool {
 }
 
 fn refuses_an_overlap() -> bool {
-    let holder = Userns::new();
+    let holder = Userns::owned_by(1000);
     holder.map("0 900000 10").unwrap();
     is_refused(900_000)
 }

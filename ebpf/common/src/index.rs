@@ -7,6 +7,9 @@
 //!
 //! The anchors in use are marked in a 64-way tree, one for each parent and kind. The rounder an anchor,
 //! the nearer to the root it is marked, so all those roundings lie on the paths to `first` and `last`.
+//! In a crowded tree nearly every rounding is in use, so a node also says how far its claims reach from their
+//! anchors, and a search passes over those that are further away.
+//!
 //! Claims with the same anchor form a list. Nodes, list heads and claims share one hash table.
 
 use crate::table::Memory;
@@ -45,7 +48,7 @@ impl Key {
 #[repr(u32)]
 pub enum Entry {
     /// Bitmaps of the slots whose first id is an anchor, and of those with a node below.
-    Node { anchors: u64, children: u64 },
+    Node { reach: Reach, anchors: u64, children: u64 },
     /// The holder of the first claim at an anchor.
     Head(u64),
     /// With the holders before and after it in the list, or 0.
@@ -62,6 +65,14 @@ pub struct Claim {
     pub older: u32,
     /// 1 for a single id that has the same number inside and in the parent.
     pub identity: u32,
+}
+
+/// No claim that a node marks has more ids than this below its anchor, or above. It never shrinks.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Reach {
+    below: u32,
+    above: u32,
 }
 
 /// Whose claims are meant.
@@ -146,8 +157,8 @@ impl Editor {
             self.link(tables, anchor, 0, self.claimant.ns);
         } else if let Some(entry) = tables.add_entry(self.tree_key(HEAD, anchor)) {
             *entry = Entry::Head(self.claimant.ns);
-            self.mark(tables, anchor);
         }
+        self.mark(tables, anchor);
     }
 
     /// Removes the claimant's claim at `anchor`, and leaves it in `self.claim`.
@@ -182,13 +193,16 @@ impl Editor {
     fn mark(&self, tables: &mut impl Memory, anchor: u32) {
         upwards!(|depth, new_anchor, new_child| in anchor => {
             let key = self.tree_key(depth, anchor & !span(depth));
-            if let Some(Entry::Node { anchors, children }) = tables.entry(key) {
+            let Ids { first, last } = if new_anchor != 0 { self.claim.ids } else { Ids { first: anchor, last: anchor } };
+            let (below, above) = (anchor - first, last - anchor);
+            if let Some(Entry::Node { reach, anchors, children }) = tables.entry(key) {
+                *reach = Reach { below: reach.below.max(below), above: reach.above.max(above) };
                 *anchors |= new_anchor;
                 *children |= new_child;
                 return;
             }
             if let Some(entry) = tables.add_entry(key) {
-                *entry = Entry::Node { anchors: new_anchor, children: new_child };
+                *entry = Entry::Node { reach: Reach { below, above }, anchors: new_anchor, children: new_child };
             }
         });
     }
@@ -198,7 +212,7 @@ impl Editor {
     fn unmark(&self, tables: &mut impl Memory, anchor: u32) {
         upwards!(|depth, old_anchor, old_child| in anchor => {
             let key = self.tree_key(depth, anchor & !span(depth));
-            if let Some(Entry::Node { anchors, children }) = tables.entry(key) {
+            if let Some(Entry::Node { anchors, children, .. }) = tables.entry(key) {
                 *anchors &= !old_anchor;
                 *children &= !old_child;
                 if *anchors | *children != 0 {
@@ -292,7 +306,7 @@ impl Search {
     #[inline(never)]
     fn descend(&mut self, tables: &mut impl Memory, depth: u32, base: u32) {
         let mut visit = Visit { anchors: 0, children: 0, base };
-        if let Some(&mut Entry::Node { anchors, children }) =
+        if let Some(&mut Entry::Node { reach, anchors, children }) =
             tables.entry(Key::new(self.parent, self.kind, depth, base))
         {
             let slot = |id: u32| ((id - base) >> shift(depth)) % 64;
@@ -301,7 +315,13 @@ impl Search {
             let roundings = [1, 2, 4, 8, 16, 32]
                 .iter()
                 .fold(1, |all, size| all | 1 << (low & !(size - 1)) | 2 << (high | (size - 1)));
-            (visit.anchors, visit.children) = (anchors & (within | roundings), children & within);
+            // An anchor is the first id of its slot, so the lower bound rounds up.
+            let rounding = (1 << shift(depth)) - 1;
+            let lowest = self.ids.first.saturating_sub(reach.above).max(base).saturating_add(rounding);
+            let lowest = slot(lowest.min(base | span(depth)));
+            let highest = slot(self.ids.last.saturating_add(reach.below).min(base | span(depth)));
+            let near = (u64::MAX << lowest) & (u64::MAX >> (63 - highest));
+            (visit.anchors, visit.children) = (anchors & (within | roundings) & near, children & within);
         }
         self.depth = depth;
         *self.visit(depth) = visit;

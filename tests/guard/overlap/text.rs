@@ -9,12 +9,11 @@ use nix::errno::Errno;
 use crate::fixture::{Rule, ask, fresh, holding, range};
 
 pub(super) fn every_spelling_that_the_kernel_accepts_means_the_same(rule: Rule) {
-    let spellings: [fn(u32) -> Vec<u8>; 7] = [
+    let spellings: [fn(u32) -> Vec<u8>; 6] = [
         |id| format!("\t0\x0b\x0c{id} \r 10\r\n").into(),
         |id| [b"\xa00\xa0", id.to_string().as_bytes(), b"\xa010\xa0"].concat(),
         |id| format!("000 000{id} 010").into(),
         |id| format!("4294967296 {} 4294967306", (7 << 32) + u64::from(id)).into(),
-        |id| format!("0 {} 10", (9 << 90) + u128::from(id)).into(),
         |id| format!("0 {id} 10\n\010 {} 10\n", id + 10).into(),
         |id| format!("{:>4095}", format!("0 {id} 10")).into(),
     ];

@@ -32,3 +32,14 @@ pub fn kernel_checks(files: &dyn Files) -> Vec<Check> {
     ];
     checks.map(|(name, outcome)| Check { name, outcome }).into()
 }
+
+/// Whether this host's services can start under the guard's `strict` policy.
+pub fn strict_policy(files: &dyn Files) -> Outcome {
+    match units::overlapping_themselves(files::Host(files)).join(", ") {
+        units if units.is_empty() => Outcome::ok("no service is known to fail under the policy `strict`"),
+        units => Outcome::missing(
+            format_args!("the policy `strict` can keep these services with DynamicUser= from starting: {units}"),
+            "use the policy `compatible`, or a policy file with `base = \"compatible\"`",
+        ),
+    }
+}

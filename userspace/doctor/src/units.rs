@@ -1,4 +1,4 @@
-//! Finding the systemd services that need a network namespace.
+//! Finding the systemd services whose settings need something of the host.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -17,8 +17,25 @@ const DIRECTORIES: [&str; 5] = [
     "lib/systemd/system",
 ];
 
-/// The services for which `PrivateNetwork=` is on once masks and drop-ins are applied.
+/// The services for which `PrivateNetwork=` is on.
 pub(super) fn with_private_network(host: Host<'_>) -> Vec<String> {
+    services(host, |unit| is_on(unit, "PrivateNetwork"))
+}
+
+/// The services that systemd starts with several short-lived namespaces on one id. It makes one to idmap each
+/// directory of a dynamic user, and gives up if a map is refused.
+pub(super) fn overlapping_themselves(host: Host<'_>) -> Vec<String> {
+    services(host, |unit| {
+        // An empty value clears the list.
+        let count =
+            |key| values(unit, key).rev().take_while(|list| !list.is_empty()).flat_map(str::split_whitespace).count();
+        is_on(unit, "DynamicUser")
+            && ["StateDirectory", "CacheDirectory", "LogsDirectory"].map(count).iter().sum::<usize>() > 1
+    })
+}
+
+/// The services whose text is `wanted`, once masks and drop-ins are applied.
+fn services(host: Host<'_>, wanted: impl Fn(&str) -> bool) -> Vec<String> {
     let mut found = Vec::new();
     for (name, path) in files(host, &[String::new()], ".service") {
         // A link under another name is an alias of a unit that is listed anyway, or a mask.
@@ -27,8 +44,7 @@ pub(super) fn with_private_network(host: Host<'_>) -> Vec<String> {
         }
         let drop_ins = files(host, &[format!("{name}.d"), "service.d".to_owned()], ".conf");
         let sources = [path].into_iter().chain(drop_ins.into_values());
-        let last = sources.rev().find_map(|file| setting(&host.read_text(file)?));
-        if last == Some(true) {
+        if wanted(&Vec::from_iter(sources.filter_map(|file| host.read_text(file))).join("\n")) {
             found.push(Printable::new(&name).to_string());
         }
     }
@@ -52,10 +68,13 @@ fn files(host: Host<'_>, subdirectories: &[String], suffix: &str) -> BTreeMap<St
     files
 }
 
-/// The last value that a unit file gives to `PrivateNetwork=`.
-fn setting(unit: &str) -> Option<bool> {
-    let mut assignments = unit.lines().rev().filter_map(|line| line.split_once('='));
-    let (_, value) = assignments.find(|(key, _)| key.trim() == "PrivateNetwork")?;
-    let value = value.trim().to_ascii_lowercase();
-    Some(matches!(value.as_str(), "1" | "y" | "yes" | "t" | "true" | "on"))
+/// The values that a unit gives to `key`, in order.
+fn values<'a>(unit: &'a str, key: &'a str) -> impl DoubleEndedIterator<Item = &'a str> {
+    let assignments = unit.lines().filter_map(|line| line.split_once('='));
+    assignments.filter(move |(found, _)| found.trim() == key).map(|(_, value)| value.trim())
+}
+
+fn is_on(unit: &str, key: &str) -> bool {
+    let value = values(unit, key).next_back().unwrap_or_default().to_ascii_lowercase();
+    matches!(value.as_str(), "1" | "y" | "yes" | "t" | "true" | "on")
 }

@@ -42,7 +42,7 @@ pub(super) fn run(args: &Args) -> Result<()> {
     }
     print_metric(WRITE, "write", [&off, &on], None)?;
     for &alive in &alive {
-        print_metric(&make_label(alive), &format!("make.{alive}"), [&off, &on], Some(1.15))?;
+        print_metric(&make_label(alive), &format!("make.{alive}"), [&off, &on], Some(1.10))?;
     }
     print_heading("bytes", "guard off", &mode.to_string());
     print_metric("namespace with two claims", "bytes.namespace", [&off, &on], None)?;

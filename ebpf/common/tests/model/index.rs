@@ -125,6 +125,6 @@ fn a_search_among_100_000_claims_takes_few_lookups() {
     for number in (1..200_000).step_by(202) {
         machine.maps.lookups = 0;
         assert_eq!(holders(&mut machine, &claimant(number), block(number)), []);
-        assert!(machine.maps.lookups <= 40, "{} lookups", machine.maps.lookups);
+        assert!(machine.maps.lookups <= 14, "{} lookups", machine.maps.lookups);
     }
 }

@@ -5,7 +5,9 @@ use std::process::ExitCode;
 
 use anyhow::{bail, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use isons_doctor::Outcome;
 use isons_guard::{Config, DEFAULT_CAPACITY, MAX_CAPACITY, Mode, Policy, Running, Started, Writes};
+use isons_ranges::Host;
 use serde::Serialize;
 
 use crate::output;
@@ -127,6 +129,12 @@ fn start(Start { mut mode, policy, capacity, obey_boot_option }: Start, root: Op
     let default = || Policy::default_under(root.unwrap_or("/".as_ref()));
     let policy = policy.map_or_else(default, |name| Policy::named(&name))?;
     require_live(root)?;
+    if mode == Mode::Enforce && policy.base_name() == "strict" {
+        let Outcome { detail, fix, .. } = isons_doctor::strict_policy(&Host::new(None)?);
+        if let Some(fix) = fix {
+            output::warning(format_args!("{detail}\n  help: {fix}"));
+        }
+    }
     Ok(warn(isons_guard::start(Config { mode, policy, capacity })?))
 }
 

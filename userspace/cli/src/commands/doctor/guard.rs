@@ -6,10 +6,8 @@ use isons_ranges::Host;
 
 /// Under `--root` there is no kernel to try, and the files alone decide.
 pub(super) fn checks(host: &Host) -> Vec<Check> {
-    if !host.is_live() {
-        return Vec::new();
-    }
-    vec![Check { name: "guard", outcome: trial() }]
+    let tried = host.is_live().then(|| Check { name: "guard", outcome: trial() });
+    tried.into_iter().chain([Check { name: "strict-policy", outcome: isons_doctor::strict_policy(host) }]).collect()
 }
 
 fn trial() -> Outcome {
