@@ -3,6 +3,7 @@
 isons_tests::guest_only!();
 
 mod page;
+mod shown;
 
 use isons_tests::Sysctl;
 

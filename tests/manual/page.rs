@@ -19,21 +19,21 @@ const RUN_ELSEWHERE: [&str; 4] = [
 pub(crate) struct Example {
     command: String,
     is_root: bool,
-    /// The first line of output that the page shows.
-    shown: Option<String>,
+    /// The output that the page shows.
+    shown: Vec<String>,
 }
 
 pub(crate) fn examples(page: &str) -> Vec<Example> {
     let (mut examples, mut language) = (Vec::<Example>::new(), "");
     let text = fs::read_to_string(format!("{MANUAL}/{page}")).expect("the page exists");
     for line in text.replace("\\\n", " ").lines().map(str::trim) {
-        let example = |command: &str, is_root| Example { command: command.into(), is_root, shown: None };
+        let example = |command: &str, is_root| Example { command: command.into(), is_root, shown: Vec::new() };
         match (language, line.split_at_checked(2)) {
             _ if let Some(name) = line.strip_prefix("```") => language = name,
             ("sh", Some(_)) => examples.push(example(line, true)),
             ("console", Some((prompt @ ("$ " | "# "), command))) => examples.push(example(command, prompt == "# ")),
             ("console", _) => {
-                examples.last_mut().expect("a command comes first").shown.get_or_insert(line.into());
+                examples.last_mut().expect("a command comes first").shown.push(line.into());
             }
             _ => {}
         }
@@ -44,6 +44,11 @@ pub(crate) fn examples(page: &str) -> Vec<Example> {
 
 /// Runs `setting` and then the page, with each stand-in's first text replaced by its second. `$` is the user ann.
 pub(crate) fn follow(page: &str, setting: &str, stand_ins: &[(&str, &str)]) {
+    follow_varying(page, setting, stand_ins, &[]);
+}
+
+/// The same, where the numbers in the `varying` texts of the page differ from run to run.
+pub(crate) fn follow_varying(page: &str, setting: &str, stand_ins: &[(&str, &str)], varying: &[&str]) {
     add_user("ann", 1500);
     let examples = examples(page);
     assert!(!examples.is_empty(), "{page} has no example");
@@ -62,16 +67,9 @@ pub(crate) fn follow(page: &str, setting: &str, stand_ins: &[(&str, &str)]) {
     for (number, Example { command, shown, .. }) in examples.iter().enumerate() {
         let [output, status] = ["out", "status"]
             .map(|kind| fs::read_to_string(format!("{results}/{number}.{kind}")).expect("the shell wrote it"));
-        let is_to_fail = shown.as_ref().is_some_and(|line| line.contains("error"));
+        let is_to_fail = shown.first().is_some_and(|line| line.contains("error"));
         assert_eq!(status != "0\n", is_to_fail, "{page}: `{command}` ended with status {status}{output}");
-        if let Some(shown) = shown.as_ref().filter(|_| !is_to_fail) {
-            assert_eq!(gist(&output), gist(shown), "{page}: `{command}` printed\n{output}");
-        }
+        let is_as_shown = shown.is_empty() || crate::shown::matches(shown, &output, varying);
+        assert!(is_as_shown, "{page}: `{command}` printed\n{output}\nand the page shows\n{}", shown.join("\n"));
     }
-}
-
-/// The first three words, without the numbers that differ from run to run.
-fn gist(output: &str) -> Vec<String> {
-    let first = output.lines().next().unwrap_or_default();
-    first.split_whitespace().take(3).map(|word| word.replace(|c: char| c.is_ascii_digit(), "")).collect()
 }

@@ -8,6 +8,7 @@ isons_tests::guest_only!();
 mod debian;
 mod disk;
 mod doctor;
+mod exclusive;
 mod isolated;
 mod live;
 mod maps;
