@@ -2,59 +2,11 @@
 //!
 //! Each test leaves the broker one range to lend, and then puts something in its way.
 
-use std::fs;
-use std::io::ErrorKind;
-
 use crate::support::daemon::broker;
+use crate::support::pool::{FREE_BLOCK, FREE_ID, LAST, add, assert_blocked_by, assert_lends, reserve_all_but_one};
 use crate::support::process::mapped_namespace;
 use crate::support::varlink::refusal;
-use crate::support::{ALICE, BLOCK, BOB, eventually, sh};
-
-const FREE_BLOCK: u32 = 5000 * BLOCK;
-const LAST: u32 = FREE_BLOCK + BLOCK - 1;
-const FREE_ID: u32 = 62_000;
-
-/// Lines added to a system file, until this is dropped.
-struct Added(&'static str, Option<String>);
-
-fn add(path: &'static str, lines: &str) -> Added {
-    let before = match fs::read_to_string(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => None,
-        text => Some(text.expect("read")),
-    };
-    fs::write(path, format!("{}{lines}\n", before.as_deref().unwrap_or_default())).expect("write");
-    Added(path, before)
-}
-
-impl Drop for Added {
-    fn drop(&mut self) {
-        self.1.as_ref().map_or_else(|| fs::remove_file(self.0), |text| fs::write(self.0, text)).expect("restore");
-    }
-}
-
-fn reserve_all_but_one() -> Added {
-    let stretches = [(61_184, FREE_ID), (FREE_ID + 1, FREE_BLOCK), (LAST + 1, 1_900_000_000)];
-    let reserved =
-        add("/etc/subuid", &stretches.map(|(start, end)| format!("9999:{start}:{}", end - start)).join("\n"));
-    assert_lends(BLOCK, FREE_BLOCK);
-    reserved
-}
-
-/// The last borrower's namespace is freed a little after its last descriptor is closed.
-#[track_caller]
-fn assert_lends(size: u32, start: u32) {
-    let lent = || broker().try_borrow(ALICE, size).ok().inspect(|borrower| assert_eq!(borrower.start, start));
-    let mut name = String::new();
-    eventually("the range is lent", || lent().map(|borrower| name = borrower.name).is_some());
-    eventually("the lease ends", || crate::support::daemon::log().contains(&format!("{name} has ended")));
-}
-
-#[track_caller]
-fn assert_blocked_by<T>(size: u32, start: u32, obstacle: T) {
-    assert_eq!(refusal(broker().try_borrow(ALICE, size).map(|borrower| borrower.start)), "NoDynamicRange");
-    drop(obstacle);
-    assert_lends(size, start);
-}
+use crate::support::{ALICE, BLOCK, BOB, sh};
 
 #[test]
 fn a_range_comes_back_when_its_namespace_dies_and_not_before() {
@@ -94,7 +46,7 @@ fn a_named_range_blocks_it() {
 fn one_id_of_a_live_namespace_blocks_a_whole_range() {
     let _reserved = reserve_all_but_one();
     let (inside, elsewhere) = (format!("0 {LAST} 1\n"), "0 4002 1\n");
-    // The programs report up to five extents, and beyond that only that there is news.
+    // The kernel keeps more than five extents in another place.
     let many: String = (1..7).map(|n| format!("{n} {} 1\n", 5000 + n)).chain([inside.clone()]).collect();
     for (uid_map, gid_map) in [(&*inside, elsewhere), (elsewhere, &inside), (&many, elsewhere)] {
         assert_blocked_by(BLOCK, FREE_BLOCK, mapped_namespace(BOB, uid_map, gid_map));

@@ -18,16 +18,18 @@ use nix::sys::resource::{Resource, setrlimit};
 use serde_json::json;
 
 use support::daemon::{self, SOCKET};
-use support::{ALICE, BLOCK, BOB, Service, sh};
+use support::image::{HERE, prepare, repart};
+use support::{ALICE, BLOCK, BOB, MOUNTS, Service, eventually, sh};
 
 const LENT: usize = 10_000;
 /// nsresourced gives a user 128 ranges, which must cover all the rounds.
 const ROUNDS: usize = 5;
 const CALLS: usize = 20;
+const IMAGE_ROUNDS: usize = 7;
 
 fn main() {
     setrlimit(Resource::RLIMIT_NOFILE, 65_536, 65_536).expect("raise the limit on descriptors");
-    sh("sysctl -q user.max_user_namespaces=50000; systemctl start systemd-nsresourced.socket");
+    sh("sysctl -q user.max_user_namespaces=50000; systemctl start systemd-nsresourced.socket systemd-mountfsd.socket");
     let (ours, theirs) = (Service(SOCKET), Service("/run/systemd/io.systemd.NamespaceResource"));
     let mut held = Vec::new();
 
@@ -35,6 +37,9 @@ fn main() {
     daemon::start(Command::new("isons").args(["daemon", "--ranges-per-user", "20000"]));
     let ours_empty = median(time_calls(ours, ALICE, ROUNDS * CALLS, &mut held));
     eprintln!("at first: {ours_empty} µs a call, and nsresourced {theirs_alone} µs");
+    let [our_mount, their_mount] =
+        time_mounts([(ours, ours), (theirs, Service("/run/systemd/io.systemd.MountFileSystem"))]);
+    eprintln!("an image: {our_mount} µs, and mountfsd {their_mount} µs");
     for batch in 2..=LENT / (ROUNDS * CALLS) {
         let time = median(time_calls(ours, ALICE, ROUNDS * CALLS, &mut held));
         if batch % 10 == 0 {
@@ -54,8 +59,29 @@ fn main() {
         "nsresourced": median(their_times),
         "isons_empty": ours_empty,
         "nsresourced_alone": theirs_alone,
+        "isons_image": our_mount,
+        "mountfsd_image": their_mount,
     });
     println!("{figures}");
+}
+
+/// The medians for mounting a signed image of 1 GiB, in turns. Each pair is a lender of ranges and its mounter.
+fn time_mounts(services: [(Service, Service); 2]) -> [u128; 2] {
+    prepare();
+    repart("large.raw", "tree", "root", "erofs", "1G");
+    let image = File::open(format!("{HERE}/large.raw")).expect("open");
+    let mut runs = services.map(|(lender, mounter)| (lender.borrow(ALICE).namespace, mounter, Vec::new()));
+    for _ in 0..IMAGE_ROUNDS {
+        for (namespace, mounter, times) in &mut runs {
+            let (fields, start) =
+                (json!({ "imageFileDescriptor": 0, "userNamespaceFileDescriptor": 1 }), Instant::now());
+            let reply = mounter.connect(ALICE).call(&format!("{MOUNTS}.MountImage"), fields, &[&image, &*namespace]);
+            times.push(start.elapsed().as_micros());
+            drop(reply.expect("mount"));
+            eventually("the devices are gone", || sh("udevadm settle; losetup --all").is_empty());
+        }
+    }
+    runs.map(|(.., times)| median(times))
 }
 
 /// From connecting to the answer. The namespaces are made beforehand, and kept.

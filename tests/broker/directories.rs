@@ -2,23 +2,25 @@
 
 use std::fs::{self, File};
 use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use isons_sys::mount::Mount;
+use isons_sys::ns::UserNs;
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::stat::{Mode, SFlag, fstat, makedev, mknod};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::daemon::broker;
-use crate::support::disk::{self, foreign_tree, open, owner};
-use crate::support::process::{from_child, inside, new_namespace};
+use crate::support::disk::{self, foreign_tree, open, owner, path_of};
+use crate::support::process::{attempt, enter, from_child, inside, new_namespace};
 use crate::support::varlink::refusal;
-use crate::support::{ALICE, BOB, FOREIGN};
+use crate::support::{ALICE, BOB, FOREIGN, MOUNTS, sh};
 
 fn attach(mount: &Mount) {
     mount.attach(open("/tmp")).expect("attach");
@@ -63,7 +65,7 @@ fn anything_else_is_refused() {
         disk::subdirectory(&own, "roots", 0, 0o777),
         disk::subdirectory(&own, "below", FOREIGN - 1, 0o777),
         disk::subdirectory(&own, "above", FOREIGN + 65_536, 0o777),
-        disk::subdirectory(&tree, "deeper", FOREIGN, 0o777),
+        disk::subdirectory(&disk::subdirectory(&tree, "bobs", BOB, 0o777), "deeper", FOREIGN, 0o777),
     ] {
         assert_eq!(refused(&path, json!({})), "PermissionDenied", "{path:?}");
     }
@@ -89,6 +91,97 @@ fn a_bind_mount_does_not_make_anothers_tree_the_callers() {
         File::open(&decoy)
     });
     assert_eq!(refusal(broker().mount_directory(ALICE, &namespace, &disguised, json!({}))), "PermissionDenied");
+}
+
+#[test]
+fn a_foreign_tree_is_the_callers_up_to_sixteen_levels_below_their_directory() {
+    let (namespace, mut tree) = (broker().borrow(ALICE).namespace, foreign_tree(ALICE));
+    for level in 2..=16 {
+        tree = disk::subdirectory(&tree, "d", FOREIGN + level, 0o755);
+    }
+    broker().mount_directory(ALICE, &namespace, &open(&tree), json!({})).expect("mount");
+    let too_deep = open(disk::subdirectory(&tree, "d", FOREIGN, 0o755));
+    assert_eq!(refusal(broker().mount_directory(ALICE, &namespace, &too_deep, json!({}))), "PermissionDenied");
+}
+
+/// The kernel copies a mount from the host's namespace, and since 6.15 also from a detached tree.
+#[test]
+fn a_mount_of_anothers_tree_on_the_callers_directory_is_not_the_callers() {
+    let (namespace, bobs) = (broker().borrow(ALICE).namespace, foreign_tree(BOB));
+    disk::subdirectory(&bobs, "etc", FOREIGN, 0o755);
+    let home = disk::directory(ALICE, 0o755);
+    let point = disk::subdirectory(&home, "point", ALICE, 0o755);
+    let assert_refused = |point: &Path| {
+        assert_eq!([owner(point.join(".")).0, owner(point.join("..")).0], [FOREIGN, ALICE]);
+        for directory in [point.join("."), point.join("etc")] {
+            let refused = broker().mount_directory(ALICE, &namespace, &open(directory), json!({})).expect_err("bob's");
+            assert!(refused.fields["reason"].to_string().contains("is a mount of its own"), "{refused:?}");
+        }
+    };
+    let (detached, copy) = (Mount::bind(open(&home)).expect("bind"), Mount::bind(open(&bobs)).expect("bind"));
+    match copy.attach(open(path_of(&detached).join("point"))) {
+        Ok(()) => assert_refused(&path_of(&detached).join("point")),
+        Err(error) => assert!(error.errno() == Errno::EINVAL && sh("uname -r").starts_with("6."), "{error}"),
+    }
+    Mount::bind(open(&bobs)).and_then(|copy| copy.attach(open(&point))).expect("mount on the host");
+    assert_refused(&point);
+}
+
+#[test]
+fn a_directory_may_be_opened_in_the_callers_mount_namespace() {
+    let (broker, namespace, tree) = (broker(), broker().borrow(ALICE).namespace, foreign_tree(ALICE));
+    let bobs = foreign_tree(BOB);
+    let done = attempt(|| {
+        unshare(CloneFlags::CLONE_NEWNS)?;
+        let mount = broker.mount_directory(ALICE, &namespace, &open(&tree), json!({})).expect("mount");
+        assert_eq!(refusal(broker.mount_directory(ALICE, &namespace, &open(&bobs), json!({}))), "PermissionDenied");
+        enter(&namespace);
+        attach(&mount);
+        fs::write("/tmp/new", "")
+    });
+    assert_eq!((done, owner(tree.join("new"))), (Ok(()), (FOREIGN, FOREIGN)));
+}
+
+#[test]
+fn root_gets_the_identity_mode_and_needs_no_namespace() {
+    let (borrower, host) = (broker().borrow(0), UserNs::current().expect("the host's namespace"));
+    let (bobs, tree) = (disk::directory(BOB, 0o777), foreign_tree(BOB));
+    let shown = |namespace, path: &Path, mode| {
+        let mount = broker().mount_directory(0, namespace, &open(path), json!({ "mode": mode })).expect(mode);
+        owner(path_of(&mount).join(".")).0
+    };
+    assert_eq!([shown(&borrower.namespace, &bobs, "identity"), shown(&host, &bobs, "auto")], [BOB; 2]);
+    assert_eq!([shown(&host, &tree, "identity"), shown(&host, &tree, "foreign")], [FOREIGN, 0]);
+    assert_eq!(shown(&borrower.namespace, &tree, "auto"), borrower.start);
+
+    let fields = json!({ "mode": "identity" });
+    let mount = broker().mount_directory(0, &borrower.namespace, &open(&bobs), fields).expect("mount");
+    assert_eq!(inside(&borrower.namespace, || fs::create_dir(path_of(&mount).join("new"))), Err(Errno::EPERM));
+    assert_eq!(refusal(broker().mount_directory(BOB, &host, &open(&bobs), json!({}))), "PermissionDenied");
+}
+
+#[test]
+fn a_user_can_start_a_foreign_tree_in_a_directory_of_their_own() {
+    let (home, bobs) = (disk::directory(ALICE, 0o700), disk::directory(BOB, 0o777));
+    let make = |parent: &Path, mut fields: Value| {
+        fields["parentFileDescriptor"] = 0.into();
+        broker().connect(ALICE).call(&format!("{MOUNTS}.MakeDirectory"), fields, &[&open(parent)])
+    };
+    for (name, mode, expected) in [("a", json!(null), 0o700), ("b", json!(0o1777), 0o775), ("c", json!("0750"), 0o750)]
+    {
+        let reply = make(&home, json!({ "name": name, "mode": mode })).expect("make");
+        let stat = fs::metadata(home.join(name)).expect("stat");
+        assert_eq!((stat.uid(), stat.gid(), stat.mode() & 0o7777), (FOREIGN, FOREIGN, expected));
+        assert_eq!(fstat(&reply.fds[0]).expect("stat").st_ino, stat.ino());
+        broker().mount_directory(ALICE, &broker().borrow(ALICE).namespace, &reply.fds[0], json!({})).expect("mount");
+    }
+    assert_eq!(refusal(make(&home, json!({ "name": "a" }))), "System EEXIST");
+    assert_eq!(refusal(make(&bobs, json!({ "name": "a" }))), "PermissionDenied");
+    assert_eq!(refusal(make(&home, json!({ "name": "d", "mode": "rwx" }))), "InvalidParameter mode");
+    for name in ["", "..", "a/b", &"n".repeat(256)] {
+        assert_eq!(refusal(make(&home, json!({ "name": name }))), "InvalidParameter name");
+    }
+    assert_eq!([&home, &bobs].map(|directory| fs::read_dir(directory).expect("list").count()), [3, 0]);
 }
 
 #[test]

@@ -1,14 +1,16 @@
 //! Lent ids never reach a disk.
 
+use std::ffi::CStr;
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{OpenOptionsExt, chown, fchown, symlink};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
 use isons_sys::inode::FdLink;
 use isons_sys::mount::Mount;
+use isons_sys::ns::UserNs;
 use isons_tests::become_user;
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
@@ -20,7 +22,7 @@ use nix::unistd::{mkfifo, setgroups};
 use serde_json::json;
 
 use crate::support::daemon::{self, PINS, broker};
-use crate::support::disk::{self, open, owner};
+use crate::support::disk::{self, open, owner, path_of};
 use crate::support::process::{attempt, enter, from_child, inside, mapped_namespace};
 use crate::support::{ALICE, BOB, Borrower, FOREIGN, eventually, sh, unique_name};
 
@@ -43,8 +45,12 @@ const DEEDS: [(&str, Deed); 10] = [
 ];
 
 /// Sets an ACL that names user 7.
-fn name_in_acl(path: &Path, attribute: &std::ffi::CStr) -> io::Result<()> {
-    let entries = [(1, u32::MAX), (2, 7), (4, u32::MAX), (0x10, u32::MAX), (0x20, u32::MAX)];
+fn name_in_acl(path: &Path, attribute: &CStr) -> io::Result<()> {
+    set_acl_naming(7, path, attribute)
+}
+
+pub(crate) fn set_acl_naming(uid: u32, path: &Path, attribute: &CStr) -> io::Result<()> {
+    let entries = [(1, u32::MAX), (2, uid), (4, u32::MAX), (0x10, u32::MAX), (0x20, u32::MAX)];
     let entries = entries.into_iter().flat_map(|(tag, id)| [tag | 7 << 16, id]);
     let value: Vec<_> = [2].into_iter().chain(entries).flat_map(u32::to_le_bytes).collect();
     Ok(FdLink::new(File::open(path)?.as_fd()).set_xattr(attribute, &value)?)
@@ -71,23 +77,19 @@ fn do_every_deed(directory: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn mount_at(path: &Path, kind: &str, options: &str) -> io::Result<()> {
+pub(crate) fn mount_at(path: &Path, kind: &str, options: &str) -> io::Result<()> {
     Ok(mount(Some(kind), path, Some(kind), MsFlags::empty(), Some(options))?)
 }
 
 /// An overlay that the borrower mounted, with its layers in `directory`.
-fn overlay_in(directory: &Path, borrower: &Borrower) -> OwnedFd {
+pub(crate) fn overlay_in(directory: &Path, namespace: &UserNs) -> OwnedFd {
     let [lower, upper, work] = ["lower", "upper", "work"].map(|name| disk::subdirectory(directory, name, ALICE, 0o777));
     let options = format!("lowerdir={},upperdir={},workdir={}", lower.display(), upper.display(), work.display());
     from_child(|| {
-        enter(&borrower.namespace);
+        enter(namespace);
         mount_at("/tmp".as_ref(), "overlay", &options)?;
         File::open("/tmp")
     })
-}
-
-fn path_of(fd: impl AsFd) -> PathBuf {
-    format!("/proc/self/fd/{}", fd.as_fd().as_raw_fd()).into()
 }
 
 #[test]
@@ -105,7 +107,7 @@ fn only_the_programs_keep_a_borrower_off_the_disk_and_they_outlast_the_daemon() 
     }
     assert_eq!(owner(directory.join("file")), (borrower.start, borrower.start));
     // With a race, an owner can also get a writable overlay before the namespace borrows.
-    let overlay = overlay_in(&disk::directory(ALICE, 0o777), &borrower);
+    let overlay = overlay_in(&disk::directory(ALICE, 0o777), &borrower.namespace);
     let through_overlay = |name| inside(&borrower.namespace, || fs::create_dir(path_of(&overlay).join(name)));
     assert_eq!(through_overlay("before"), Ok(()));
 
@@ -162,7 +164,7 @@ fn the_owner_cannot_put_lent_ids_on_their_own_files() {
 #[test]
 fn an_overlay_onto_the_disk_is_read_only() {
     let (borrower, directory) = (broker().borrow(ALICE), disk::directory(ALICE, 0o777));
-    let overlay = overlay_in(&directory, &borrower);
+    let overlay = overlay_in(&directory, &borrower.namespace);
     assert_eq!(inside(&borrower.namespace, || fs::create_dir(path_of(&overlay).join("new"))), Err(Errno::EROFS));
     assert_eq!(sh(&format!("find {} ! -user {ALICE}", directory.display())), "");
 }

@@ -2,62 +2,25 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::Once;
 
 use isons_sys::mount::Mount;
 use isons_sys::ns::UserNs;
 use isons_tests::run_as;
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
+use nix::sys::statvfs::{FsFlags, fstatvfs};
 use serde_json::{Value, json};
 
-use crate::support::daemon::{self, broker};
-use crate::support::disk::{open, owner};
+use crate::support::daemon::{self, SOCKET, broker};
+use crate::support::disk::{open, owner, path_of};
+use crate::support::image::{HERE, prepare, repart};
 use crate::support::process::inside;
 use crate::support::varlink::{Outcome, refusal};
-use crate::support::{ALICE, MOUNTS, eventually, sh};
-
-const HERE: &str = "/var/tmp/images";
-
-/// Makes `signed.raw` with the trusted key, and keys that sign other images.
-fn prepare() {
-    static PREPARED: Once = Once::new();
-    PREPARED.call_once(|| {
-        sh(&format!(
-            "mkdir -p {HERE}/parts {HERE}/tree/etc /etc/verity.d; cd {HERE}
-             printf 'signed and sealed' >tree/etc/motd; chown 33:33 tree/etc/motd
-             head -c 1200000 /dev/urandom >tree/filler
-             key() {{ name=$1; shift; openssl req -x509 -nodes -subj /CN=images -keyout $name.key -out $name.crt \"$@\"; }}
-             key trusted -newkey rsa:2048
-             key curve -newkey ec -pkeyopt ec_paramgen_curve:P-256
-             key stranger -newkey ec -pkeyopt ec_paramgen_curve:P-256
-             cp trusted.crt /etc/verity.d/"
-        ));
-        // As an editor on Windows saves it, and beside a file that is no certificate.
-        let curve = fs::read_to_string(format!("{HERE}/curve.crt")).expect("read").replace('\n', "\r\n");
-        for (name, text) in [("curve", format!("\u{feff}Our key\r\n{curve}")), ("broken", "text".into())] {
-            fs::write(format!("/etc/verity.d/{name}.crt"), text).expect("write");
-        }
-        repart("signed.raw", "root", "squashfs", "2M");
-    });
-}
-
-/// Makes a signed image of the tree.
-fn repart(name: &str, designator: &str, file_system: &str, size: &str) {
-    let data = format!("Verity=data\nFormat={file_system}\nCopyFiles=/\nSizeMinBytes={size}\nSizeMaxBytes={size}");
-    let hash = "Verity=hash\nSizeMinBytes=1M\nSizeMaxBytes=1M";
-    for (number, kind, rest) in [(1, "", &*data), (2, "-verity", hash), (3, "-verity-sig", "Verity=signature")] {
-        let text = format!("[Partition]\nType={designator}{kind}\nVerityMatchKey=tree\n{rest}\n");
-        fs::write(format!("{HERE}/parts/{number}.conf"), text).expect("write");
-    }
-    sh(&format!(
-        "cd {HERE}; systemd-repart --definitions=parts --root=tree --empty=create --size=auto --offline=yes \
-           --dry-run=no --private-key=trusted.key --certificate=trusted.crt {name}"
-    ));
-}
+use crate::support::{ALICE, MOUNTS, Service, eventually, sh};
 
 /// A copy of the signed image.
 struct Image(File);
@@ -93,12 +56,16 @@ impl Image {
         self.write(Self::TABLE + (partition - 1) * 128, &[0; 128])
     }
 
+    /// What the signature partition holds.
+    fn signature(&self) -> Value {
+        let mut bytes = [0; 4096];
+        self.0.read_exact_at(&mut bytes, self.offset(3)).expect("read");
+        serde_json::from_slice(bytes.split(|&byte| byte == 0).next().expect("text")).expect("JSON")
+    }
+
     /// Replaces the signature by one that `openssl smime` makes of `text`, or else of the root hash.
     fn signed_by(self, key: &str, options: &str, text: Option<&str>) -> Self {
-        let (start, mut bytes) = (self.offset(3), [0; 4096]);
-        self.0.read_exact_at(&mut bytes, start).expect("read");
-        let mut json: Value =
-            serde_json::from_slice(bytes.split(|&byte| byte == 0).next().expect("text")).expect("JSON");
+        let (start, mut json) = (self.offset(3), self.signature());
         let text = text.or(json["rootHash"].as_str()).expect("a root hash");
         let sign = format!("openssl smime -sign -binary -outform der -inkey {key}.key -signer {key}.crt {options}");
         json["signature"] = sh(&format!("cd {HERE}; printf %s {text} | {sign} | base64 -w0")).into();
@@ -151,12 +118,12 @@ fn a_signed_image_is_mounted_read_only_with_the_namespaces_ids() {
 }
 
 #[test]
-#[ignore = "slow: makes two more images, and hashes 32 MiB"]
+#[ignore = "slow: makes two more images"]
 fn other_file_systems_and_a_usr_partition_are_mounted_too() {
     prepare();
     let namespace = broker().borrow(ALICE).namespace;
     for (designator, file_system, size) in [("root", "ext4", "32M"), ("usr", "erofs", "2M")] {
-        repart(file_system, designator, file_system, size);
+        repart(file_system, "tree", designator, file_system, size);
         let mut reply = Image(open(format!("{HERE}/{file_system}"))).call(&namespace, json!({})).expect(file_system);
         let partition = &reply.fields["partitions"][0];
         assert_eq!([&partition["designator"], &partition["fileSystemType"]], [designator, file_system]);
@@ -225,5 +192,105 @@ fn with_systemds_socket_paths_its_own_client_reads_an_image() {
     daemon::stop(Signal::SIGTERM);
     assert_eq!(read.ok(), "signed and sealed");
     assert!(daemon::log().contains("mounted a signed root partition for uid 4001"));
+    assert_no_device_is_left();
+}
+
+#[test]
+fn a_root_hash_and_its_signature_may_come_with_the_call() {
+    let (image, namespace) = (Image::new(), broker().borrow(ALICE).namespace);
+    let (hash, signature) = (image.signature()["rootHash"].take(), image.signature()["signature"].take());
+    let mount = |image: &Image, fields| {
+        let mut reply = image.call(&namespace, fields)?;
+        assert_holds_the_tree(reply.fds.remove(0).into(), &namespace);
+        assert_no_device_is_left();
+        Ok(())
+    };
+    mount(&image, json!({ "verityRootHash": hash })).expect("the image's own root hash");
+    assert_eq!(refusal(mount(&image, json!({ "verityRootHash": "ab".repeat(32) }))), "VerityFailure");
+    assert_eq!(refusal(mount(&image, json!({ "verityRootHash": "xyz" }))), "InvalidParameter verityRootHash");
+    let alone = json!({ "verityRootHashSignature": signature });
+    assert_eq!(refusal(mount(&image, alone)), "InvalidParameter verityRootHashSignature");
+
+    let image = image.without(3);
+    assert_eq!(refusal(mount(&image, json!({ "verityRootHash": hash }))), "DeniedByImagePolicy");
+    let fields = json!({ "verityRootHash": hash, "verityRootHashSignature": signature, "imagePolicy": "root=signed" });
+    mount(&image, fields).expect("a signature from beside the image");
+}
+
+#[test]
+fn a_bare_file_system_is_mounted_with_hashes_from_another_file() {
+    prepare();
+    let signature = sh(&format!(
+        "cd {HERE}; mksquashfs tree bare.raw -quiet -no-progress >&2
+         veritysetup format bare.raw bare.verity --root-hash-file bare.roothash >&2
+         openssl smime -sign -binary -outform der -inkey curve.key -signer curve.crt -in bare.roothash | base64 -w0"
+    ));
+    let (hash, namespace) = (sh(&format!("cat {HERE}/bare.roothash")), broker().borrow(ALICE).namespace);
+    let [image, hashes] = ["raw", "verity"].map(|kind| open(format!("{HERE}/bare.{kind}")));
+    let call = |signature: Option<&str>, policy| {
+        let fields = json!({
+            "imageFileDescriptor": 0, "userNamespaceFileDescriptor": 1, "verityDataFileDescriptor": 2,
+            "verityRootHash": hash, "verityRootHashSignature": signature, "imagePolicy": policy,
+        });
+        broker().connect(ALICE).call(&format!("{MOUNTS}.MountImage"), fields, &[&image, &namespace, &hashes])
+    };
+    assert_eq!(refusal(call(None, "*")), "DeniedByImagePolicy");
+    for policy in ["root=signed:usr=signed", "root=signed+erofs"] {
+        assert_eq!(refusal(call(Some(&signature), policy)), "DeniedByImagePolicy", "{policy}");
+    }
+    let mut reply = call(Some(&signature), "root=signed+squashfs").expect("mount");
+    assert_eq!(reply.fields["singleFileSystem"], true);
+    assert_holds_the_tree(reply.fds.remove(0).into(), &namespace);
+    assert_no_device_is_left();
+}
+
+#[test]
+fn mount_options_may_only_restrict() {
+    let (image, namespace) = (Image::new(), broker().borrow(ALICE).namespace);
+    let flags = |options| {
+        let reply = image.call(&namespace, json!({ "mountOptions": options, "relaxExtensionReleaseChecks": true }))?;
+        Ok(fstatvfs(&reply.fds[0]).expect("statvfs").flags() & (FsFlags::ST_NOSUID | FsFlags::ST_NOEXEC))
+    };
+    assert_eq!(flags(json!({ "root": "ro,noatime", "home": "rw" })).expect("mount"), FsFlags::empty());
+    assert_eq!(flags(json!({ "root": "nosuid,noexec" })).expect("mount"), FsFlags::ST_NOSUID | FsFlags::ST_NOEXEC);
+    assert_eq!(refusal(flags(json!({ "root": "errors=panic" }))), "PermissionDenied");
+    for options in [json!({ "root": "dev" }), json!({ "rot": "ro" }), json!("ro")] {
+        assert_eq!(refusal(flags(options)), "InvalidParameter mountOptions");
+    }
+    assert_no_device_is_left();
+}
+
+#[test]
+#[ignore = "slow: makes another image"]
+fn damage_beyond_the_start_of_a_large_image_is_an_error_to_its_reader() {
+    prepare();
+    sh(&format!("cd {HERE}; mkdir large; head -c 6000000 /dev/urandom >large/data"));
+    repart("large.raw", "large", "root", "squashfs", "8M");
+    let image = Image(File::options().read(true).write(true).open(format!("{HERE}/large.raw")).expect("open"));
+    let reply = image.damage(1, 4 << 20).call(&broker().borrow(ALICE).namespace, json!({})).expect("mount");
+    let error = fs::read(path_of(&reply.fds[0]).join("data")).expect_err("a damaged block");
+    assert_eq!(error.raw_os_error(), Some(libc::EIO));
+    drop(reply);
+    assert_no_device_is_left();
+}
+
+#[test]
+fn the_hosts_namespace_counts_as_none_and_may_be_left_to_root() {
+    let (image, host) = (Image::new(), open("/proc/self/ns/user"));
+    let mount = |service: Service, uid, namespace: Option<&dyn AsFd>| {
+        let fields = json!({ "imageFileDescriptor": 0, "userNamespaceFileDescriptor": namespace.map(|_| 1) });
+        let fds: Vec<_> = [&image.0 as &dyn AsFd].into_iter().chain(namespace).collect();
+        let reply = service.connect(uid).call(&format!("{MOUNTS}.MountImage"), fields, &fds)?;
+        assert_eq!(owner(path_of(&reply.fds[0]).join("etc/motd")), (33, 33));
+        assert!(fstatvfs(&reply.fds[0]).expect("statvfs").flags().contains(FsFlags::ST_NOSUID));
+        Ok(())
+    };
+    mount(broker(), ALICE, None).and(mount(broker(), ALICE, Some(&host))).expect("mount");
+    daemon::start(Command::new("isons").args(["daemon", "--host-mounts", "root"]));
+    let refused = [None, Some(&host as &dyn AsFd)].map(|namespace| refusal(mount(Service(SOCKET), ALICE, namespace)));
+    let by_root = mount(Service(SOCKET), 0, None);
+    daemon::stop(Signal::SIGTERM);
+    assert_eq!(refused, ["PermissionDenied"; 2]);
+    by_root.expect("root may");
     assert_no_device_is_left();
 }

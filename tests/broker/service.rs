@@ -26,7 +26,7 @@ fn ask(connection: &Connection) -> Outcome {
 #[test]
 fn any_other_method_is_not_implemented() {
     let connection = broker().connect(ALICE);
-    for method in [format!("{MOUNTS}.MakeDirectory"), format!("{RESOURCE}.Nothing"), "a.b.C".into(), String::new()] {
+    for method in [format!("{MOUNTS}.Nothing"), format!("{RESOURCE}.Nothing"), "a.b.C".into(), String::new()] {
         let refused = connection.call(&method, json!({}), &[]).expect_err("no such method");
         assert_eq!(
             (&*refused.error, refused.fields),

@@ -19,14 +19,14 @@ fn varlinkctl_can_inspect_and_call_it() {
     assert!([RESOURCE, MOUNTS].iter().all(|name| interfaces.contains(&Value::from(*name))), "{info}");
     // This parses each interface's description.
     let methods = sh(&format!("varlinkctl list-methods {SOCKET}"));
-    assert_eq!(methods.lines().count(), 12, "{methods}");
+    assert_eq!(methods.lines().count(), 13, "{methods}");
 
     let call = |method: &str, fields: &str| sh(&format!("! varlinkctl call {SOCKET} {method} '{fields}' 2>&1"));
     let refused =
         call(&format!("{RESOURCE}.AllocateUserRange"), r#"{"name":"a","size":3,"userNamespaceFileDescriptor":0}"#);
     assert!(refused.contains("the size must be 1 or 65536"), "{refused}");
     let unknown = sh(&format!(
-        "varlinkctl call --graceful=org.varlink.service.MethodNotImplemented {SOCKET} {MOUNTS}.MakeDirectory '{{}}' 2>&1"
+        "varlinkctl call --graceful=org.varlink.service.MethodNotImplemented {SOCKET} {MOUNTS}.Nothing '{{}}' 2>&1"
     ));
     assert!(unknown.contains("MethodNotImplemented"), "{unknown}");
 }

@@ -36,9 +36,9 @@ fn readme() {
 
 #[test]
 fn broker() {
-    let link = "ip link add ns-1f0c9a42 type veth peer host0";
+    let link = "ip link add ns-1f0c9a42d7e3 type veth peer host0";
     follow("broker.md", link, &[]);
-    isons_tests::sh("ip link delete ns-1f0c9a42").ok();
+    isons_tests::sh("ip link delete ns-1f0c9a42d7e3; systemctl disable --now isons-daemon-systemd.socket").ok();
 }
 
 #[test]

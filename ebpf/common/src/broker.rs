@@ -7,8 +7,7 @@ pub const SINGLES: (u32, u32) = (61_184, 65_520);
 
 /// How many namespaces the tables hold: every range of both pools, and as many registrations.
 pub const MAX_LEASES: u32 = 65_000;
-/// A death takes 16 bytes of the ring, and a lease keeps its place in the tables until the daemon
-/// has read that. So the ring cannot overflow, however long the daemon is away.
+/// Room for a hint of each lease's end, which takes 16 bytes.
 pub const DEATH_RING_BYTES: u32 = (MAX_LEASES * 16 + 1).next_power_of_two();
 
 /// A live namespace's lease: its serial number, first id and count. The count is 0 if it borrows none.
@@ -17,10 +16,41 @@ pub type Loan = [u32; 3];
 /// What the daemon alone reads about a lease. It outlasts the namespace, until the clean-up is done.
 pub type Record = [u8; 1024];
 
-/// The first id and count of an extent that someone else mapped from a pool.
-pub type Sighting = [u32; 2];
-/// In place of sightings that were lost, or too many to report.
-pub const LOOK_AGAIN: Sighting = [0, 0];
+/// The rest of what the daemon knows about a lease. A lease may have none.
+pub type Details = [u8; 512];
+
+/// A fact about a lease. It holds for as long as the key is in its table, and starts with the serial number.
+pub type Mark = [u32; 3];
+
+/// The namespace with this inode has its uid map. One that is seen without it is therefore another.
+pub const fn mapped_mark(serial: u32, inode: u32) -> Mark {
+    [serial, 0, inode]
+}
+
+/// The namespace with this inode maps its owner's own ids.
+pub const fn own_ids_mark(serial: u32, inode: u32) -> Mark {
+    [serial, 1, inode]
+}
+
+/// The block that has `id` is delegated to the lease.
+pub const fn delegation_mark(serial: u32, id: u32) -> Mark {
+    [serial, 2, id >> 16]
+}
+
+/// The address and inode of a namespace that may be about to get a map.
+pub type Sighting = [u64; 2];
+
+/// What the daemon last had copied out of the kernel. The longest map fits.
+pub type Window = [u8; 4096];
+/// What a program that fills the [`Window`] returns if it could.
+pub const COPIED: u32 = 1;
+/// What it returns if there is nothing at the address.
+pub const NOT_MAPPED: u32 = 2;
+
+/// The size of `struct uid_gid_extent`: the first id inside, the first outside, and the count.
+pub const EXTENT_BYTES: u32 = 12;
+/// A map keeps this many extents in place. With more, it has a pointer to them there.
+pub const INLINE_EXTENTS: u32 = 5;
 
 /// A mount on which a borrower may store its ids.
 pub type Grant = [u64; 3];
@@ -32,6 +62,7 @@ pub const fn grant(serial: u32, mount: u32, device: u32, root_inode: u64) -> Gra
     [(serial as u64) << 32 | mount as u64, device as u64, root_inode]
 }
 
+/// The serial number of the lease that has the grant.
 pub const fn grantee(grant: &Grant) -> u32 {
     (grant[0] >> 32) as u32
 }
@@ -44,15 +75,33 @@ pub const fn touches_a_pool(first: u32, count: u32) -> bool {
 
 /// An index into the table of offsets that the loader fills from the running kernel's BTF.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub enum Offset {
     TaskCred,
     TaskRealCred,
+    TaskFiles,
+    TaskNamespaces,
     CredNamespace,
+    CredEuid,
+    CredEgid,
+    CredFsuid,
+    CredFsgid,
+    CredCapabilities,
+    CredGroups,
+    GroupsLength,
+    GroupsIds,
+    /// The size of `kuid_t`, which the patches double.
+    IdSize,
+    NamespaceCommon,
     NamespaceParent,
     NamespaceLevel,
     NamespaceInode,
     NamespaceUidMap,
     NamespaceGidMap,
+    NamespacesIpc,
+    IpcNamespaceOwner,
+    KeyUid,
+    KeyGid,
     MapLength,
     MapExtents,
     PathMount,
@@ -70,18 +119,29 @@ pub enum Offset {
     InodeSuper,
     InodeNumber,
     InodeUid,
+    InodePrivate,
     SuperNamespace,
     SuperMagic,
     SuperFlags,
     SuperDevice,
+    FilesTable,
+    TableFiles,
     FileFlags,
     FilePath,
-    FilePrivate,
-    SeqPrivate,
+    FileInode,
+    /// Where the dentry lies among the arguments of the hook `inode_setattr`.
+    SetattrDentry,
+    AttrValid,
+    AttrUid,
+    AttrGid,
+    AclEntries,
+    AclEntryId,
     AclLength,
 }
 
+/// A value for each [`Offset`].
 pub type Offsets = [u32; Offset::AclLength as usize + 1];
+/// In place of a field that this kernel lacks.
 pub const NO_OFFSET: u32 = u32::MAX;
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! A real file system for the tests to write on, and cgroups for them to delegate.
 
 use std::fs::{self, File, Permissions};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 use std::sync::Once;
@@ -42,6 +43,11 @@ pub(crate) fn cgroup(owner: u32) -> PathBuf {
         chown(path.join(file), Some(owner), Some(owner)).expect("chown");
     }
     path
+}
+
+/// The path by which this process, or a child, reaches what it has open.
+pub(crate) fn path_of(fd: impl AsFd) -> PathBuf {
+    format!("/proc/self/fd/{}", fd.as_fd().as_raw_fd()).into()
 }
 
 pub(crate) fn open(path: impl AsRef<Path>) -> File {

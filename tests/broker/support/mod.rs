@@ -3,6 +3,8 @@
 pub(crate) mod daemon;
 pub(crate) mod disk;
 pub(crate) mod fuse;
+pub(crate) mod image;
+pub(crate) mod pool;
 pub(crate) mod process;
 pub(crate) mod varlink;
 
@@ -60,6 +62,15 @@ impl Service {
         self.try_borrow(uid, BLOCK).expect("borrow a block")
     }
 
+    /// Has `uid` ask for the maps of `namespace`, with the fields of a block unless `fields` has others.
+    pub(crate) fn allocate_with(self, uid: u32, namespace: &UserNs, mut fields: Value) -> Outcome {
+        let size = if fields["type"] == "self" { 1 } else { BLOCK };
+        for (field, default) in [("name", json!(unique_name())), ("size", json!(size))] {
+            fields.as_object_mut().expect("an object").entry(field).or_insert(default);
+        }
+        self.call(uid, "AllocateUserRange", fields, &[namespace])
+    }
+
     pub(crate) fn add_cgroup(self, uid: u32, namespace: &UserNs, cgroup: &dyn AsFd) -> Outcome {
         let fields = json!({ "controlGroupFileDescriptor": 1 });
         self.call(uid, "AddControlGroupToUserNamespace", fields, &[namespace, cgroup])
@@ -85,7 +96,8 @@ impl Service {
 }
 
 pub(crate) fn unique_name() -> String {
-    format!("t{:08x}", fastrand::u32(..))
+    // A forked child draws the same numbers as its parent.
+    format!("t{:08x}", fastrand::u32(..) ^ std::process::id())
 }
 
 /// Runs a command line that must succeed, and returns its output.

@@ -9,6 +9,8 @@ use isons_sys::ns::UserNs;
 use isons_tests::{become_user, in_child};
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, setns, unshare};
+use nix::sys::prctl;
+use nix::unistd::{setgroups, setresgid, setresuid};
 
 /// Runs `body` in a child, and returns the errno with which it failed.
 #[track_caller]
@@ -25,8 +27,7 @@ pub(crate) fn attempt(body: impl FnOnce() -> io::Result<()>) -> Result<(), Errno
 
 /// Makes a child root of `namespace`, in a mount namespace of its own.
 pub(crate) fn enter(namespace: &UserNs) {
-    setns(namespace, CloneFlags::CLONE_NEWUSER).expect("join the namespace");
-    become_user(0);
+    join_as_root(namespace);
     unshare(CloneFlags::CLONE_NEWNS).expect("make a mount namespace");
 }
 
@@ -55,6 +56,24 @@ pub(crate) fn new_namespace(owner: u32) -> UserNs {
         File::open("/proc/self/ns/user")
     });
     UserNs::from_fd(fd).expect("a user namespace")
+}
+
+/// A child of `parent` with no maps and no process, made by `parent`'s root.
+pub(crate) fn nested_namespace(parent: &UserNs) -> UserNs {
+    let fd = from_child(|| {
+        join_as_root(parent);
+        unshare(CloneFlags::CLONE_NEWUSER)?;
+        File::open("/proc/self/ns/user")
+    });
+    UserNs::from_fd(fd).expect("a user namespace")
+}
+
+/// It drops its groups beforehand, since not every namespace allows that.
+fn join_as_root(namespace: &UserNs) {
+    setgroups(&[]).expect("drop the groups");
+    setns(namespace, CloneFlags::CLONE_NEWUSER).expect("join the namespace");
+    setresgid(0.into(), 0.into(), 0.into()).and(setresuid(0.into(), 0.into(), 0.into())).expect("become root");
+    prctl::set_dumpable(true).expect("prctl");
 }
 
 /// A namespace that root mapped by hand, as a container manager does.

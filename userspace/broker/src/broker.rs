@@ -3,66 +3,67 @@
 use std::sync::Mutex;
 
 use isons_idmap::FOREIGN;
+use nix::unistd::Pid;
 
-use crate::kernel::{Sightings, Tables};
+use crate::kernel::Sightings;
 use crate::leases::Leases;
 use crate::log::Log;
 use crate::peer::Peer;
 use crate::subordinates::Subordinates;
 use crate::supply::Supply;
-use crate::{Error, Limits, cgroup, lock};
+use crate::{Error, Limits, lock};
 
 /// No lock is held while a client's descriptor is in use. `leases` is never held during a lookup
 /// through NSS either, for that may come back to us as a userdb call.
 pub(crate) struct Broker {
     pub(crate) limits: Limits,
+    /// Whether users other than root may mount an image for the host's own namespace.
+    pub(crate) host_mounts_for_all: bool,
     pub(crate) leases: Mutex<Leases>,
+    /// Held while leases are ended, and taken before the other locks.
+    pub(crate) ending: Mutex<()>,
     pub(crate) supply: Supply,
     pub(crate) log: Log,
     subordinates: Mutex<Subordinates>,
 }
 
 impl Broker {
-    /// Takes over the leases in `tables`, and ends those whose namespace went in the meantime.
-    pub(crate) fn restore(tables: Tables, sightings: Sightings, limits: Limits) -> Result<Self, Error> {
-        let leases = Leases::restore(tables)?;
-        let supply = Supply::new(sightings, leases.all().map(|lease| lease.ids.clone()))?;
-        let ended = leases.all().filter(|lease| !leases.is_alive(lease));
-        let ended: Vec<_> = ended.map(|lease| lease.serial).collect();
+    /// Takes over `leases`, and ends those whose namespace went in the meantime.
+    pub(crate) fn restore(leases: Leases, sightings: Sightings, limits: Limits) -> Result<Self, Error> {
+        let supply = Supply::new(sightings, leases.all().flat_map(|lease| lease.ranges_from_the_pools()))?;
+        let ended = leases.revoked();
         tracing::info!("took over {} leases", leases.all().count() - ended.len());
-        let broker =
-            Self { limits, leases: Mutex::new(leases), supply, log: Log::default(), subordinates: Mutex::default() };
-        ended.into_iter().for_each(|serial| broker.release(serial));
+        let broker = Self {
+            limits,
+            host_mounts_for_all: true,
+            leases: Mutex::new(leases),
+            ending: Mutex::default(),
+            supply,
+            log: Log::default(),
+            subordinates: Mutex::default(),
+        };
+        broker.end(ended.into_iter().collect());
         Ok(broker)
     }
 
-    /// Ends a lease. Its ids are lent again only once nothing is left that they own.
-    pub(crate) fn release(&self, serial: u32) {
-        let Some(lease) = lock(&self.leases).get(serial).cloned() else {
-            return;
-        };
-        let ended = cgroup::take_back(&lease).map_err(Error::from).and_then(|()| lock(&self.leases).remove(&lease));
-        match ended {
-            Ok(()) => {
-                self.supply.give_back(lease.ids);
-                self.log.note(lease.account, format_args!("{} has ended", lease.name));
-            }
-            Err(error) => tracing::error!("{} keeps its ids until the daemon restarts: {error}", lease.name),
-        }
-    }
-
-    pub(crate) fn peer(&self, uid: u32, gid: u32) -> Peer {
-        let lender = |id| match lock(&self.leases).holding(id) {
+    pub(crate) fn peer(&self, uid: u32, gid: u32, pid: Option<Pid>) -> Peer {
+        let lease_of = |id| lock(&self.leases).holding(id).cloned();
+        let (by_uid, by_gid) = (lease_of(uid), lease_of(gid));
+        let is_foreign = FOREIGN.contains(&uid) || FOREIGN.contains(&gid);
+        let account = match &by_uid {
             Some(lease) => Some(lease.account),
-            None => FOREIGN.contains(&id).then_some(FOREIGN.start),
+            None if FOREIGN.contains(&uid) => Some(FOREIGN.start),
+            None => lock(&self.subordinates).entry_of(uid),
         };
-        let account = lender(uid).or_else(|| lock(&self.subordinates).entry_of(uid));
+        let lease = by_uid.or(by_gid);
         Peer {
             uid,
             gid,
+            pid,
             // Root has no limits, but what runs in root's containers has.
             account: account.map_or(uid, |account| if account == 0 { u32::MAX } else { account }),
-            passing: lender(uid).or(lender(gid)).is_some(),
+            is_transient: is_foreign || lease.is_some(),
+            delegator: lease.filter(|lease| !is_foreign && !lease.details.delegated.is_empty()).map(|it| it.serial),
         }
     }
 }

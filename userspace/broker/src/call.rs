@@ -7,9 +7,11 @@ use isons_sys::ns::UserNs;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use crate::broker::Broker;
 use crate::peer::Peer;
 use crate::refusal::{Refusal, Result};
 use crate::wire::Object;
+use crate::{HOST_NAMESPACE, lock};
 
 pub(crate) const NAMESPACE: &str = "userNamespaceFileDescriptor";
 
@@ -21,7 +23,8 @@ pub(crate) struct Call {
 
 impl Call {
     pub(crate) fn new(peer: Peer, mut fields: Object, fds: Vec<OwnedFd>) -> Self {
-        fields.retain(|_, value| !value.is_null());
+        // There is no polkit here, so nobody is ever asked.
+        fields.retain(|name, value| !value.is_null() && name != "allowInteractiveAuthentication");
         let fds = fds.into_iter().map(Some).collect();
         Self { peer, fields, fds }
     }
@@ -50,24 +53,55 @@ impl Call {
             .ok_or_else(|| Refusal::invalid(name, format_args!("the call came with no descriptor {index} for {name}")))
     }
 
-    /// Takes the user namespace, which must be the caller's and lie directly below the host's.
+    /// Takes the user namespace, which must be the caller's. It must lie directly below the host's, or within
+    /// one that has its maps from the broker.
     ///
     /// The owner of such a namespace has every capability in it, so it gains nothing by what is done
     /// to the namespace in its name.
-    pub(crate) fn namespace(&mut self) -> Result<UserNs> {
+    pub(crate) fn namespace(&mut self, broker: &Broker) -> Result<UserNs> {
+        let namespace = self.namespace_unless_the_hosts(broker)?;
+        namespace.ok_or_else(|| Refusal::invalid(NAMESPACE, "that is the host's user namespace; make a new one"))
+    }
+
+    /// For a mount, where the host's own namespace counts as none.
+    pub(crate) fn optional_namespace(&mut self, broker: &Broker) -> Result<Option<UserNs>> {
+        let namespace = if self.has(NAMESPACE) { self.namespace_unless_the_hosts(broker)? } else { None };
+        if namespace.is_none() {
+            self.require_lasting_ids()?;
+        }
+        Ok(namespace)
+    }
+
+    fn namespace_unless_the_hosts(&mut self, broker: &Broker) -> Result<Option<UserNs>> {
         let invalid = |reason| Refusal::invalid(NAMESPACE, reason);
         let namespace = UserNs::from_fd(self.descriptor(NAMESPACE)?)
             .map_err(|_| invalid("the descriptor is not a user namespace"))?;
-        let Some(parent) = namespace.parent()? else {
-            return Err(invalid("that is the host's user namespace; make a new one"));
-        };
-        if parent.inode() != crate::HOST_NAMESPACE {
-            return Err(invalid("the user namespace is nested; the broker serves only the host's children"));
+        if namespace.inode() == HOST_NAMESPACE {
+            return Ok(None);
         }
         if !self.peer.is_root() && namespace.owner()?.as_raw() != self.peer.uid {
             return Err(invalid("the user namespace belongs to another user"));
         }
-        Ok(namespace)
+        let Some(outermost) = outermost_ancestor(&namespace)? else {
+            return self.require_lasting_ids().map(|()| Some(namespace));
+        };
+        let lease = lock(&broker.leases).find(&outermost)?.filter(|it| it.is_allocated()).map(|it| it.serial);
+        if lease.is_none() {
+            return Err(invalid("the user namespace is nested in one that does not have its maps from the broker"));
+        } else if lease != self.peer.delegator {
+            self.require_lasting_ids()?;
+        }
+        Ok(Some(namespace))
+    }
+
+    /// Refuses a caller whose uid or gid means someone else tomorrow.
+    pub(crate) fn require_lasting_ids(&self) -> Result<()> {
+        match self.peer.is_transient {
+            true => {
+                Err(Refusal::denied("the caller's own uid or gid is lent or foreign; call from outside the container"))
+            }
+            false => Ok(()),
+        }
     }
 
     /// Refuses a field that nothing took, unless it asks for nothing. A newer client may want what
@@ -82,6 +116,17 @@ impl Call {
             }
         }
     }
+}
+
+/// The ancestor that is a child of the host's namespace. `None` if `namespace` is such a child itself.
+fn outermost_ancestor(namespace: &UserNs) -> Result<Option<UserNs>> {
+    let mut outermost = None;
+    while let Some(parent) = outermost.as_ref().unwrap_or(namespace).parent()?
+        && parent.inode() != HOST_NAMESPACE
+    {
+        outermost = Some(parent);
+    }
+    Ok(outermost)
 }
 
 pub(crate) struct Answer {

@@ -14,19 +14,18 @@ use nix::unistd::{Uid, UnlinkatFlags, fchownat, unlinkat};
 
 use crate::broker::Broker;
 use crate::call::{Answer, Call};
-use crate::leases::{Delegation, Lease};
+use crate::lease::{Cgroup, Lease, MAX_CGROUPS};
 use crate::lock;
 use crate::refusal::{Refusal, Result};
 
 const CGROUP: &str = "controlGroupFileDescriptor";
-const MAX_CGROUPS: usize = 16;
 const ROOT_CGROUP: u64 = 1;
 
 /// What a delegate needs. The files that hold the cgroup's own limits stay with their owner.
 const DELEGATED: [&str; 4] = [".", "cgroup.procs", "cgroup.subtree_control", "cgroup.threads"];
 
 pub(crate) fn delegate(broker: &Broker, call: &mut Call) -> Result<Answer> {
-    let namespace = call.namespace()?;
+    let namespace = call.namespace(broker)?;
     let cgroup = call.descriptor(CGROUP)?;
     call.finish()?;
     let stat = fstat(&cgroup).to("look at the cgroup")?;
@@ -38,8 +37,8 @@ pub(crate) fn delegate(broker: &Broker, call: &mut Call) -> Result<Answer> {
     }
     // Through our own mount: the caller's may have other files mounted over the cgroup's.
     let cgroup = handle::open_cgroup(hierarchy()?, stat.st_ino)?;
-    let borrows = !lock(&broker.leases).of(&namespace)?.ids.is_empty();
-    if !borrows && !namespace.is_isolated()? {
+    let is_allocated = lock(&broker.leases).of(&namespace)?.is_allocated();
+    if !is_allocated && !namespace.is_isolated()? {
         let reason = "only a namespace that borrowed a range, or an isolated one, can be given a cgroup";
         return Err(Refusal::namespace("UserNamespaceWithoutUserRange", reason));
     }
@@ -72,10 +71,10 @@ pub(crate) fn delegate(broker: &Broker, call: &mut Call) -> Result<Answer> {
         if fstat(&file).to(action)?.st_uid != stat.st_uid {
             continue;
         }
-        if borrows {
-            let id = lease.ids.start;
+        // A namespace with its owner's own ids has the cgroup as it is.
+        if let Some(id) = lease.ids.clone().next() {
             fchownat(&file, "", Some(id.into()), Some(id.into()), AtFlags::AT_EMPTY_PATH).to(action)?;
-        } else {
+        } else if !is_allocated {
             errand::hand_over(&file, Uid::from_raw(stat.st_uid), &namespace)?;
         }
     }
@@ -103,7 +102,7 @@ fn hierarchy() -> isons_sys::Result<OwnedFd> {
 }
 
 /// Walks the tree from the bottom up with one descriptor, for the borrower chose its depth.
-fn clear(top: OwnedFd, lease: &Lease, delegation: Delegation) -> nix::Result<()> {
+fn clear(top: OwnedFd, lease: &Lease, delegation: Cgroup) -> nix::Result<()> {
     let siblings = entries(&enter(&top, c"..")?)?;
     let own_name = siblings.into_iter().find(|entry| entry.inode == delegation.0);
     let Some(own_name) = own_name else {
@@ -131,12 +130,12 @@ fn clear(top: OwnedFd, lease: &Lease, delegation: Delegation) -> nix::Result<()>
 }
 
 /// Gives whatever the borrower owns in one cgroup to the former owner. Returns the child cgroups.
-fn reclaim(cgroup: &OwnedFd, lease: &Lease, (_, uid, gid): Delegation) -> nix::Result<Vec<CString>> {
+fn reclaim(cgroup: &OwnedFd, lease: &Lease, (_, uid, gid): Cgroup) -> nix::Result<Vec<CString>> {
     let (children, files): (Vec<_>, Vec<_>) = entries(cgroup)?.into_iter().partition(|entry| entry.is_cgroup);
     for name in files.iter().map(|file| file.name.as_c_str()).chain([c"."]) {
         let reclaimed = fstatat(cgroup, name, AtFlags::empty()).and_then(|stat| {
             // An isolated id shows as its namespace's owner.
-            match stat.st_uid == uid || lease.ids.contains(&stat.st_uid) || lease.ids.contains(&stat.st_gid) {
+            match stat.st_uid == uid || lease.holds(stat.st_uid) || lease.holds(stat.st_gid) {
                 true => fchownat(cgroup, name, Some(uid.into()), Some(gid.into()), AtFlags::empty()),
                 false => Ok(()),
             }

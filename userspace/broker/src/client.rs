@@ -13,18 +13,25 @@ use serde_json::{Value, json};
 use crate::wire::{Channel, Request};
 use crate::{MOUNT_FILE_SYSTEM, NAMESPACE_RESOURCE, SOCKET, Size};
 
+/// Why a call to the broker failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ClientError {
+    /// The socket takes no connection.
     #[error(
         "no broker listens on {}: {cause}\n  \
          help: as root, run `systemctl enable --now isons-daemon.socket`, or `isons daemon`",
         Printable::path(socket)
     )]
-    NotListening { socket: PathBuf, cause: io::Error },
+    NotListening {
+        socket: PathBuf,
+        #[source]
+        cause: io::Error,
+    },
     /// `error` is the varlink error's full name.
     #[error("the broker refused: {}", Printable::new(reason))]
     Refused { error: String, reason: String },
+    /// The connection broke, or the answer made no sense.
     #[error("cannot talk to the broker: {0}\n  help: see the log of `isons daemon`")]
     Broken(String),
 }
@@ -41,7 +48,9 @@ type Result<T> = std::result::Result<T, ClientError>;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Veth {
+    /// The name of the end on the host.
     pub host: String,
+    /// The name of the end in the network namespace.
     pub inside: String,
 }
 
@@ -78,7 +87,7 @@ impl Client {
     }
 
     /// An idmapped mount of a foreign-owned tree or of the caller's own directory. `directory` must
-    /// have been opened in the host's mount namespace.
+    /// have been opened in the host's mount namespace, or in the caller's.
     pub fn mount_directory(&self, directory: impl AsFd, namespace: &UserNs, read_only: bool) -> Result<Mount> {
         let fields = json!({
             "directoryFileDescriptor": 0, "userNamespaceFileDescriptor": 1, "readOnly": read_only,

@@ -2,17 +2,18 @@
 //!
 //! Everything is decided on the descriptor that is then mounted, so no rename can swap the tree.
 
+use std::fs::{self, File};
 use std::os::fd::OwnedFd;
 use std::thread;
 use std::time::Duration;
 
+use isons_ebpf_common::broker::BLOCKS;
 use isons_idmap::{BLOCK, FOREIGN};
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::ns::{MapLine, UserNs};
-use isons_sys::{Call as _, errand};
+use isons_sys::{Call as _, blank, errand};
 use nix::errno::Errno;
-use nix::fcntl::AtFlags;
-use nix::sys::stat::{SFlag, fstat, fstatat};
+use nix::sched::{CloneFlags, setns, unshare};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -20,6 +21,7 @@ use crate::broker::Broker;
 use crate::call::{Answer, Call, NAMESPACE};
 use crate::peer::Peer;
 use crate::refusal::{Refusal, Result};
+use crate::{foreign, in_a_thread};
 
 const DIRECTORY: &str = "directoryFileDescriptor";
 
@@ -34,40 +36,72 @@ enum Mode {
 
 pub(crate) fn mount(broker: &Broker, call: &mut Call) -> Result<Answer> {
     let directory = call.descriptor(DIRECTORY)?;
-    let namespace = call.namespace()?;
+    let namespace = call.optional_namespace(broker)?;
     let wanted = call.take::<Option<Mode>>("mode")?.unwrap_or(Mode::Auto);
     let read_only = call.flag("readOnly")?;
-    call.flag("allowInteractiveAuthentication")?;
     call.finish()?;
-
-    let mode = judge(&directory, &call.peer)?;
-    if wanted != Mode::Auto && wanted != mode {
-        let reason = format!("this directory can be mapped only in the mode {mode:?}").to_lowercase();
-        return Err(Refusal::denied(reason));
+    if namespace.is_none() && !call.peer.is_root() {
+        return Err(Refusal::denied("only root may mount a directory without a user namespace"));
     }
-    let mount = Mount::bind(&directory).map_err(|error| match error.errno() {
-        // Elsewhere the caller may have put anybody's tree under a directory of their own.
-        Errno::EINVAL => Refusal::denied(
-            "the directory was not opened in the broker's mount namespace, or its mount is unbindable\n  \
-             help: open it before leaving the host's mount namespace",
-        ),
-        _ => error.into(),
-    })?;
+
+    let mode = match (wanted, judge(&directory, &call.peer)?) {
+        // Root is root of the host's namespace as it is.
+        (Mode::Auto, Mode::Root) if namespace.is_none() => Mode::Identity,
+        (Mode::Auto, fitting) => fitting,
+        (wanted, fitting) if wanted == fitting || call.peer.is_root() => wanted,
+        (_, fitting) => {
+            let reason = format!("this directory can be mapped only in the mode {fitting:?}").to_lowercase();
+            return Err(Refusal::denied(reason));
+        }
+    };
+    if mode == Mode::Root {
+        // The mount stores the caller's ids.
+        call.require_lasting_ids()?;
+    }
+    let mount = bind(&directory, &call.peer)?;
     // Otherwise what the borrower mounts on it would show up on the host.
     mount.make_private()?;
     mount.restrict(Restrict { read_only, no_dev: true, ..Restrict::default() })?;
-    let (stored, count) = match mode {
-        Mode::Foreign => ((FOREIGN.start, FOREIGN.start), BLOCK),
-        _ => ((call.peer.uid, call.peer.gid), 1),
-    };
-    idmap(&mount, &translator(&namespace, stored, count)?)?;
+    if mode != Mode::Identity {
+        let (stored, count) = match mode {
+            Mode::Foreign => ((FOREIGN.start, FOREIGN.start), BLOCK),
+            _ => ((call.peer.uid, call.peer.gid), 1),
+        };
+        let translator = match &namespace {
+            Some(namespace) => translator(namespace, stored, count)?,
+            None => translator_for_the_host(stored, count)?,
+        };
+        idmap(&mount, &translator)?;
+    }
     let fds = vec![errand::seal(mount)?.into()];
-    let (uid, inode) = (call.peer.uid, namespace.inode());
-    broker
-        .log
-        .note(call.peer.account, format_args!("mounted a directory for uid {uid} (mode {mode:?}, namespace {inode})"));
+    let place = namespace.map_or("the host".into(), |namespace| format!("namespace {}", namespace.inode()));
+    let mounted = format_args!("mounted a directory for uid {} (mode {mode:?}, {place})", call.peer.uid);
+    broker.log.note(call.peer.account, mounted);
     let fields = json!({ "mountFileDescriptor": 0 });
     Ok(Answer { fields, fds })
+}
+
+/// The kernel copies a mount only for someone in its mount namespace. The caller's pid says where to try, and
+/// no more: in any namespace, the copy is of `directory`.
+fn bind(directory: &OwnedFd, peer: &Peer) -> Result<Mount> {
+    let bind = || Mount::bind(directory).map_err(|error| error.errno());
+    let bind_as_the_caller = || {
+        let path = format!("/proc/{}/ns/mnt", peer.pid.ok_or(Errno::EINVAL)?);
+        let namespace = File::open(path).map_err(|_| Errno::EINVAL)?;
+        in_a_thread(|| {
+            unshare(CloneFlags::CLONE_FS)?;
+            setns(namespace, CloneFlags::CLONE_NEWNS)?;
+            bind()
+        })
+    };
+    match bind().or_else(|errno| if errno == Errno::EINVAL { bind_as_the_caller() } else { Err(errno) }) {
+        Err(Errno::EINVAL) => Err(Refusal::denied(
+            "the directory was opened in neither the host's mount namespace nor the caller's, is unbindable, or has \
+             mounts below it that the caller may not look under\n  \
+             help: open it before leaving the host's mount namespace",
+        )),
+        mount => Ok(mount.to("make a bind mount")?),
+    }
 }
 
 pub(crate) fn idmap(mount: &Mount, namespace: &UserNs) -> Result<()> {
@@ -81,30 +115,29 @@ pub(crate) fn idmap(mount: &Mount, namespace: &UserNs) -> Result<()> {
     })
 }
 
+/// The mode that fits the directory's owner.
 fn judge(directory: &OwnedFd, peer: &Peer) -> Result<Mode> {
-    let stat = fstat(directory).to("look at the directory")?;
-    if stat.st_mode & SFlag::S_IFMT.bits() != SFlag::S_IFDIR.bits() {
-        return Err(Refusal::invalid(DIRECTORY, "the descriptor is not a directory"));
-    }
-    let (owner, uid) = (stat.st_uid, peer.uid);
-    if owner == uid {
-        return Ok(Mode::Root);
-    }
-    if !FOREIGN.contains(&owner) {
-        return Err(Refusal::denied(format_args!(
+    let (owner, uid) = (foreign::directory_owner(directory, DIRECTORY)?, peer.uid);
+    match FOREIGN.contains(&owner) {
+        _ if owner == uid => Ok(Mode::Root),
+        true if peer.is_root() => Ok(Mode::Foreign),
+        true => foreign::require_tree_of(uid, directory).map(|()| Mode::Foreign),
+        false if peer.is_root() => Ok(Mode::Identity),
+        false => Err(Refusal::denied(format_args!(
             "the directory belongs to uid {owner}, which is neither you ({uid}) nor the foreign range\n  \
              help: as root, `isons shift DIR --from host --to foreign` re-owns a tree"
-        )));
+        ))),
     }
-    let parent = fstatat(directory, "..", AtFlags::empty()).to("look at the directory's parent")?;
-    if parent.st_uid != uid {
-        return Err(Refusal::denied(format_args!(
-            "the foreign-owned tree lies in a directory of uid {}, not of yours ({uid})\n  \
-             help: have it moved into a directory that you own",
-            parent.st_uid
-        )));
-    }
-    Ok(Mode::Foreign)
+}
+
+/// A namespace whose maps turn `count` stored ids, from `stored` on, into the host's from 0.
+fn translator_for_the_host(stored: (u32, u32), count: u32) -> Result<UserNs> {
+    Ok(blank::with_proc_dir(|process| {
+        for (name, first) in [("uid_map", stored.0), ("gid_map", stored.1)] {
+            fs::write(process.join(name), format!("{first} 0 {count}")).to("map ids onto the host's")?;
+        }
+        UserNs::open(&process.join("ns/user"))
+    })??)
 }
 
 /// A namespace whose maps turn `count` stored ids, from `stored` on, into `namespace`'s lowest ones.
@@ -134,9 +167,12 @@ fn translator(namespace: &UserNs, stored: (u32, u32), count: u32) -> Result<User
 
 /// The lowest id inside `lines`, and a map of `count` ids from `stored` onto it and those above it.
 fn map_onto(lines: &[MapLine], stored: u32, count: u32) -> Option<(u32, String)> {
-    let lowest = lines.iter().map(|line| line.inside).min()?;
+    // Delegated and foreign ranges are not the namespace's own, even where its own ids lie above them.
+    let is_passed_through =
+        |line: &&MapLine| line.inside == line.outside && line.count == BLOCK && line.inside >= BLOCKS.0;
+    let lowest = lines.iter().min_by_key(|line| (is_passed_through(line), line.inside))?.inside;
     let text = lines.iter().filter_map(|line| {
-        let offset = line.inside - lowest;
+        let offset = line.inside.checked_sub(lowest)?;
         let length = line.count.min(count.saturating_sub(offset));
         (length > 0).then(|| format!("{} {} {length}\n", stored + offset, line.inside))
     });

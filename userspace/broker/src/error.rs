@@ -1,72 +1,87 @@
 //! Why the daemon cannot start or go on.
 
-use std::iter;
+use std::convert::Infallible;
 use std::path::PathBuf;
 
+use isons_bpf::Attempt as _;
 use isons_idmap::Printable;
 
+/// Why the daemon cannot start or go on.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// The process is not root, or not in the host's user namespace.
     #[error("the broker must run as root, in the host's user namespace\n  help: run `sudo isons daemon`")]
     NotRoot,
+    /// Another daemon holds the lock.
     #[error("another `isons daemon` is running\n  help: stop it first; no lent range is lost by that")]
     AlreadyRunning,
+    /// `fs.suid_dumpable` is 1.
     #[error(
         "fs.suid_dumpable is 1, so a client could trace the broker while it is in the client's namespace\n  \
          help: run `sysctl fs.suid_dumpable=0`, or set it to 2"
     )]
     Dumpable,
+    /// The BPF security module is not among the `active` ones.
     #[error(
         "the BPF security module is off, so lent ids could not be kept off the disks\n  \
          help: boot with `lsm={active},bpf`, or pass --no-broker for the log and metrics alone"
     )]
     NoBpfLsm { active: String },
+    /// There is nowhere to pin the programs.
     #[error("no BPF file system is mounted\n  help: run `mount -t bpf bpf /sys/fs/bpf`")]
     NoBpfFs,
+    /// This directory of pins is from a later version.
     #[error(
         "{} holds leases in a format that this version does not know\n  \
          help: run the version that made it, or remove it once no borrower is left",
         Printable::path(.0)
     )]
     UnknownFormat(PathBuf),
+    /// Something else is at the path of a socket.
     #[error(
         "{} is taken by another service, or is not a socket\n  \
          help: stop that service, or leave the path to it",
         Printable::path(.0)
     )]
     SocketTaken(PathBuf),
+    /// The service manager passed something other than a listening Unix socket.
     #[error(
         "a descriptor from the service manager is not a listening Unix socket\n  help: use ListenStream=PATH with Accept=no"
     )]
     NotAListener,
+    /// The programs cannot be unloaded. `example` is the inode of a namespace with a lease.
     #[error(
         "live namespaces still hold {leases} of the broker's leases, user:[{example}] among them\n  \
          help: end them first; `isons list` shows their processes"
     )]
     InUse { leases: usize, example: u32 },
+    /// Not returned. See [`Error::Bpf`] and [`Error::Attach`].
     #[error("cannot {action}: {cause}")]
     Kernel { action: String, cause: String },
+    /// A table or a program could not be loaded or used.
+    #[error(transparent)]
+    Bpf(#[from] isons_bpf::Failure),
+    /// A program could not be put in force.
+    #[error(transparent)]
+    Attach(#[from] isons_bpf::Error),
+    /// A lease does not fit its table, or is damaged.
     #[error("cannot store or read a lease: {0}")]
-    Record(serde_json::Error),
+    Record(#[source] serde_json::Error),
+    /// The host's accounts, entries or named ranges cannot be read.
     #[error(transparent)]
     Host(#[from] isons_ranges::Error),
+    /// The kernel's types cannot be read, or lack a field.
     #[error(transparent)]
     Btf(#[from] isons_sys::btf::BtfError),
+    /// A system call failed.
     #[error(transparent)]
     System(#[from] isons_sys::Error),
 }
 
-impl Error {
-    /// As text, so that aya's types stay out of this crate's interface.
-    pub(crate) fn kernel(action: &str, error: &(dyn std::error::Error + 'static)) -> Self {
-        let causes = iter::successors(Some(error), |error| error.source());
-        Self::Kernel { action: action.into(), cause: causes.map(ToString::to_string).collect::<Vec<_>>().join(": ") }
-    }
-}
-
 impl From<aya::maps::MapError> for Error {
     fn from(error: aya::maps::MapError) -> Self {
-        Self::kernel("use the broker's tables", &error)
+        let Err(failure) = Err::<Infallible, _>(error).to("use the broker's tables");
+        failure.into()
     }
 }

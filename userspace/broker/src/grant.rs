@@ -19,7 +19,7 @@ pub(crate) fn add_mount(broker: &Broker, call: &mut Call) -> Result<Answer> {
     if !call.peer.is_root() {
         return Err(Refusal::denied("only root may grant a mount; use MountDirectory or MountImage"));
     }
-    let namespace = call.namespace()?;
+    let namespace = call.namespace(broker)?;
     let mount = call.descriptor(MOUNT)?;
     call.finish()?;
     let serial = lock(&broker.leases).of(&namespace)?.serial;

@@ -1,7 +1,7 @@
 //! The varlink service that lends transient ranges and mounts, and its client.
 //!
 //! Anyone may call it, and it runs as root. It decides on descriptors and peer credentials alone:
-//! it never opens a path, or looks up a pid, that a client chose.
+//! it never opens a path, or looks up a pid, that a client named.
 
 #![forbid(unsafe_code)]
 
@@ -11,19 +11,24 @@ mod cgroup;
 mod client;
 mod directory;
 mod error;
+mod foreign;
 mod grant;
 mod image;
 mod kernel;
+mod lease;
 mod leases;
+mod leftovers;
 mod lend;
 mod listen;
 mod log;
 mod methods;
 mod name;
+mod netlink;
 mod network;
 mod peer;
 mod pool;
 mod prepare;
+mod reaper;
 mod refusal;
 mod server;
 mod subordinates;
@@ -73,17 +78,27 @@ impl Size {
 pub struct Options {
     /// Also listen where systemd-nsresourced and systemd-mountfsd would.
     pub serve_systemd_paths: bool,
+    /// What one user may hold.
     pub limits: Limits,
 }
 
 /// What one user may hold at a time. None of it applies to root.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    /// Namespaces, whether they borrowed a range or only registered.
+    /// Namespaces, whether they borrowed a range or only registered, and delegated ranges.
     pub ranges: usize,
+    /// Open connections.
     pub connections: usize,
     /// Mounted partitions of images.
     pub images: usize,
+}
+
+/// Runs `work` in a thread of its own, whose credentials and namespaces end with it.
+fn in_a_thread<T: Send>(work: impl FnOnce() -> nix::Result<T> + Send) -> nix::Result<T> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, work).map_err(|_| nix::Error::EAGAIN)?;
+        thread.join().unwrap_or(Err(nix::Error::EIO))
+    })
 }
 
 /// A panic ends one connection. It must not take the others with it.

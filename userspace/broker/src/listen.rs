@@ -1,4 +1,4 @@
-//! The sockets: our own, the one for systemd's userdb, and on request systemd's two.
+//! The sockets: our own, the one for systemd's userdb, and on request those of systemd's two services.
 
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io::ErrorKind;
@@ -12,10 +12,19 @@ use isons_idmap::Printable;
 use isons_sys::Call as _;
 use nix::sys::socket::{getsockopt, sockopt};
 
-use crate::{Error, MOUNT_FILE_SYSTEM, NAMESPACE_RESOURCE, SOCKET, userdb};
+use crate::{Error, SOCKET, userdb};
 
 const LOCK: &str = "/run/isons/broker.lock";
 const SYSTEMD: &str = "/run/systemd";
+
+/// Where systemd-nsresourced and systemd-mountfsd listen, and then their aliases.
+const SYSTEMD_PATHS: [&str; 5] = [
+    "/run/systemd/io.systemd.NamespaceResource",
+    "/run/systemd/io.systemd.MountFileSystem",
+    "/run/systemd/userdb/io.systemd.NamespaceResource",
+    "/run/varlink/registry/io.systemd.NamespaceResource",
+    "/run/varlink/registry/io.systemd.MountFileSystem",
+];
 
 pub(crate) struct Sockets {
     wanted: Vec<PathBuf>,
@@ -32,7 +41,7 @@ impl Sockets {
         let systemd = Path::new(SYSTEMD);
         let mut wanted = Vec::new();
         if serve_systemd_paths {
-            wanted.extend([NAMESPACE_RESOURCE, MOUNT_FILE_SYSTEM].map(|name| systemd.join(name)));
+            wanted.extend(SYSTEMD_PATHS.map(PathBuf::from));
             make_image_mount_point()?;
         }
         if systemd.is_dir() {
@@ -50,6 +59,9 @@ impl Sockets {
             let listener = UnixListener::from(fd);
             let address = listener.local_addr().ok().filter(|_| listens);
             let address = address.ok_or(Error::NotAListener)?;
+            if address.as_pathname() == Some(SYSTEMD_PATHS[1].as_ref()) {
+                make_image_mount_point()?;
+            }
             self.wanted.retain(|path| Some(path.as_path()) != address.as_pathname());
             self.listeners.push(listener);
         }
@@ -97,13 +109,15 @@ fn make_image_mount_point() -> isons_sys::Result<()> {
     }
 }
 
-/// Replaces a socket that nobody listens on, and nothing else.
+/// Replaces a socket that nobody listens on, or a link such as systemd leaves for an alias, and nothing else.
 fn bind(path: &Path) -> Result<UnixListener, Error> {
     let shown = Printable::path(path);
     make_parent(path)?;
     if let Ok(existing) = fs::symlink_metadata(path) {
         let refused = |error: std::io::Error| error.kind() == ErrorKind::ConnectionRefused;
-        if !existing.file_type().is_socket() || !UnixStream::connect(path).is_err_and(refused) {
+        let is_stale = existing.file_type().is_socket() && UnixStream::connect(path).is_err_and(refused);
+        let is_alias = existing.is_symlink() && SYSTEMD_PATHS[2..].iter().any(|alias| path == Path::new(alias));
+        if !is_stale && !is_alias {
             return Err(Error::SocketTaken(path.into()));
         }
     }

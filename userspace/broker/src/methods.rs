@@ -7,7 +7,7 @@ use crate::broker::Broker;
 use crate::call::{Answer, Call};
 use crate::refusal::{Refusal, Result};
 use crate::{MOUNT_FILE_SYSTEM, NAMESPACE_RESOURCE, SERVICE, USER_DATABASE};
-use crate::{cgroup, directory, grant, image, lend, network, userdb};
+use crate::{cgroup, directory, foreign, grant, image, lend, network, userdb};
 
 type Method = fn(&Broker, &mut Call) -> Result<Answer>;
 
@@ -26,8 +26,9 @@ fn find(interface: &str, method: &str) -> Option<Method> {
         (NAMESPACE_RESOURCE, "RegisterUserNamespace") => lend::register,
         (NAMESPACE_RESOURCE, "AddMountToUserNamespace") => grant::add_mount,
         (NAMESPACE_RESOURCE, "AddControlGroupToUserNamespace") => cgroup::delegate,
-        (NAMESPACE_RESOURCE, "AddNetworkToUserNamespace") => network::add_veth,
+        (NAMESPACE_RESOURCE, "AddNetworkToUserNamespace") => network::add_link,
         (MOUNT_FILE_SYSTEM, "MountDirectory") => directory::mount,
+        (MOUNT_FILE_SYSTEM, "MakeDirectory") => foreign::make_directory,
         (MOUNT_FILE_SYSTEM, "MountImage") => image::mount,
         (USER_DATABASE, "GetUserRecord") => userdb::user,
         (USER_DATABASE, "GetGroupRecord") => userdb::group,
@@ -39,9 +40,9 @@ fn find(interface: &str, method: &str) -> Option<Method> {
 pub(crate) fn dispatch(broker: &Broker, name: &str, mut call: Call) -> Result<Answer> {
     let (interface, method) = name.rsplit_once('.').unwrap_or_default();
     let method = find(interface, method).ok_or_else(|| Refusal::not_implemented(name))?;
-    if call.peer.passing && matches!(interface, NAMESPACE_RESOURCE | MOUNT_FILE_SYSTEM) {
-        let reason = "the caller's own uid or gid is lent or foreign; call from outside the container";
-        return Err(Refusal::denied(reason));
+    // One with a delegator is judged along with the namespace that it passes.
+    if call.peer.delegator.is_none() && matches!(interface, NAMESPACE_RESOURCE | MOUNT_FILE_SYSTEM) {
+        call.require_lasting_ids()?;
     }
     method(broker, &mut call).inspect_err(|refusal| {
         if let Some(reason) = refusal.reason() {
@@ -84,6 +85,6 @@ mod tests {
                 methods += 1;
             }
         }
-        assert_eq!(methods, 12);
+        assert_eq!(methods, 13);
     }
 }

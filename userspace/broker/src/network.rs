@@ -1,103 +1,132 @@
-//! `AddNetworkToUserNamespace`: a veth pair between the host and a borrower's network namespace.
+//! `AddNetworkToUserNamespace`: a veth pair between the host and a borrower's network namespace, or a tap.
 
-use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::AsFd;
 
-use isons_sys::{Call as _, handle};
+use isons_sys::ns::UserNs;
+use isons_sys::{Call as _, handle, tap};
 use nix::errno::Errno;
 use nix::libc;
-use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, recv, send, socket_with};
+use nix::net::if_::if_nametoindex;
+use ring::digest::{SHA256, digest};
 use serde_json::json;
 
 use crate::broker::Broker;
 use crate::call::{Answer, Call};
+use crate::lease::Lease;
 use crate::lock;
+use crate::netlink::{self, End};
 use crate::refusal::{Refusal, Result};
 
 const NETWORK: &str = "networkNamespaceFileDescriptor";
 const INTERFACE: &str = "namespaceInterfaceName";
 const MAX_LINKS: u32 = 16;
+/// In place of the name inside, which a tap lacks. No interface can be called this.
+const TAP: &str = "/tap";
 
-pub(crate) fn add_veth(broker: &Broker, call: &mut Call) -> Result<Answer> {
-    if call.take::<String>("mode")? != "veth" {
-        return Err(Refusal::invalid("mode", "the only mode is \"veth\""));
+pub(crate) fn add_link(broker: &Broker, call: &mut Call) -> Result<Answer> {
+    match call.take::<String>("mode")?.as_str() {
+        "veth" => add_veth(broker, call),
+        "tap" => add_tap(broker, call),
+        _ => Err(Refusal::invalid("mode", "the mode is \"veth\" or \"tap\"")),
     }
-    let inside = call.take::<Option<String>>(INTERFACE)?.unwrap_or_else(|| "host0".into());
-    if !is_interface_name(&inside) {
+}
+
+fn add_veth(broker: &Broker, call: &mut Call) -> Result<Answer> {
+    let chosen = call.take::<Option<String>>(INTERFACE)?;
+    let name = chosen.clone().unwrap_or_else(|| "host0".into());
+    if !is_interface_name(&name) {
         let reason = "an interface name is a letter and up to 14 letters, digits, `_`, `-` or `.`";
         return Err(Refusal::invalid(INTERFACE, reason));
     }
-    let namespace = call.namespace()?;
+    let namespace = call.namespace(broker)?;
     let network = call.descriptor(NETWORK)?;
     call.finish()?;
     if handle::network_owner(&network)?.is_none_or(|owner| owner.inode() != namespace.inode()) {
         return Err(Refusal::invalid(NETWORK, "that is not a network namespace of the user namespace"));
     }
 
-    let name = {
-        let mut leases = lock(&broker.leases);
-        let mut lease = leases.of(&namespace)?.clone();
-        if lease.links == MAX_LINKS {
-            let reason = format!("a namespace may ask for {MAX_LINKS} links");
-            return Err(Refusal::namespace("TooManyNetworkInterfaces", reason));
-        }
-        lease.links += 1;
-        let name = lease.name.clone();
-        leases.update(lease)?;
-        name
-    };
-    // systemd-networkd's stock configuration serves veth links that are named so.
-    let host = format!("ns-{:08x}", fastrand::u32(..));
-    let alias = format!("{name}, for uid {}", call.peer.uid);
+    let lease = count_link(broker, &namespace, false)?;
+    let (mut host, mut address) = derive(&lease, &name);
+    if if_nametoindex(host.name.as_str()).is_ok() {
+        // Another of the lease's network namespaces has a link of that name.
+        (host, address) = derive(&lease, &format!("{name}/{}", lease.links));
+    }
+    let inside = End { name, address };
     // The pair goes with the network namespace, so there is nothing to clean up later.
-    send_request(&new_veth(&host, &alias, &inside, network.as_fd()))
-        .to(format_args!("make a veth pair with the end {inside}"))?;
-    broker.log.note(call.peer.account, format_args!("linked {name} to the host by {host}"));
-    Ok(json!({ "hostInterfaceName": host, INTERFACE: inside }).into())
+    netlink::add_veth(&host, &alias(&lease, call), &inside, network.as_fd())
+        .to(format_args!("make a veth pair with the end {}", inside.name))?;
+    announce(broker, call, &lease, &host, chosen);
+    Ok(json!({ "hostInterfaceName": host.name, INTERFACE: inside.name }).into())
+}
+
+fn add_tap(broker: &Broker, call: &mut Call) -> Result<Answer> {
+    if let Some(field) = [INTERFACE, NETWORK].into_iter().find(|field| call.has(field)) {
+        return Err(Refusal::invalid(field, "a tap has a descriptor in place of an end inside"));
+    }
+    let namespace = call.namespace(broker)?;
+    call.finish()?;
+    let lease = count_link(broker, &namespace, true)?;
+    let (host, _) = derive(&lease, TAP);
+    let device = tap::create(&host.name, call.peer.uid.into())?;
+    netlink::describe(&host, &alias(&lease, call)).to("give the tap its address")?;
+    announce(broker, call, &lease, &host, None);
+    Ok(Answer { fields: json!({ "hostInterfaceName": host.name, "interfaceFileDescriptor": 0 }), fds: vec![device] })
+}
+
+/// Unlike a veth pair, a tap can be kept beyond its namespace.
+pub(crate) fn remove_tap(lease: &Lease) -> isons_sys::Result<()> {
+    if !lease.details.has_tap {
+        return Ok(());
+    }
+    match netlink::remove(&derive(lease, TAP).0.name).to("remove a tap") {
+        Err(error) if error.errno() == Errno::ENODEV => Ok(()),
+        removed => removed,
+    }
+}
+
+/// Recorded first, so that no crash can leave a tap forgotten.
+fn count_link(broker: &Broker, namespace: &UserNs, is_tap: bool) -> Result<Lease> {
+    let mut leases = lock(&broker.leases);
+    let mut lease = leases.of(namespace)?.clone();
+    if lease.links == MAX_LINKS {
+        let reason = format!("a namespace may ask for {MAX_LINKS} links");
+        return Err(Refusal::namespace("TooManyNetworkInterfaces", reason));
+    }
+    lease.links += 1;
+    lease.details.has_tap |= is_tap;
+    leases.update(lease.clone())?;
+    Ok(lease)
+}
+
+/// The host's end, and the address of the other. They follow from the names, so that a container which is started
+/// again meets the same firewall rules and gets the same address by DHCP.
+fn derive(lease: &Lease, inside: &str) -> (End, [u8; 6]) {
+    let hash = digest(&SHA256, format!("{}\0{inside}", lease.name).as_bytes());
+    let [name, mut host, mut inside]: [[u8; 6]; 3] =
+        std::array::from_fn(|part| std::array::from_fn(|byte| hash.as_ref()[6 * part + byte]));
+    for address in [&mut host, &mut inside] {
+        // Unicast, and locally administered.
+        address[0] = address[0] & !1 | 2;
+    }
+    // systemd-networkd's stock configuration serves links that are named so.
+    let name = format!("ns-{}", name.map(|byte| format!("{byte:02x}")).concat());
+    (End { name, address: host }, inside)
+}
+
+fn alias(lease: &Lease, call: &Call) -> String {
+    format!("{}, for uid {}", lease.name, call.peer.uid)
+}
+
+/// Gives the link the alternative name that systemd-nsresourced would, and logs it.
+fn announce(broker: &Broker, call: &Call, lease: &Lease, host: &End, inside: Option<String>) {
+    let suffix = inside.map(|name| format!("-{name}")).unwrap_or_default();
+    // Another link of the lease may have it. The link works without.
+    let _ = netlink::add_alternative_name(&host.name, &format!("ns-{}-{}{suffix}", call.peer.uid, lease.name));
+    broker.log.note(call.peer.account, format_args!("linked {} to the host by {}", lease.name, host.name));
 }
 
 fn is_interface_name(name: &str) -> bool {
     name.len() < libc::IFNAMSIZ
         && name.starts_with(|first: char| first.is_ascii_alphabetic())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
-}
-
-/// An `RTM_NEWLINK` message.
-fn new_veth(host: &str, alias: &str, inside: &str, network: BorrowedFd<'_>) -> Vec<u8> {
-    const VETH_INFO_PEER: u16 = 1;
-    // `struct ifinfomsg`, all zero: a new link, down.
-    let link = || vec![0; 16];
-    let name = |name: &str| attribute(libc::IFLA_IFNAME, &[name.into(), vec![0]]);
-    let network = attribute(libc::IFLA_NET_NS_FD, &[network.as_raw_fd().to_ne_bytes().into()]);
-    let peer = attribute(VETH_INFO_PEER, &[link(), name(inside), network]);
-    let kind = attribute(libc::IFLA_INFO_KIND, &["veth".into()]);
-    let info = attribute(libc::IFLA_LINKINFO, &[kind, attribute(libc::IFLA_INFO_DATA, &[peer])]);
-    let body = [link(), name(host), attribute(libc::IFLA_IFALIAS, &[alias.into()]), info].concat();
-
-    // `struct nlmsghdr`: length, type, flags, and neither a sequence number nor a port.
-    let flags = libc::NLM_F_REQUEST | libc::NLM_F_ACK | libc::NLM_F_CREATE | libc::NLM_F_EXCL;
-    let length = (16 + body.len() as u32).to_ne_bytes();
-    let header = [libc::RTM_NEWLINK, flags as u16].map(u16::to_ne_bytes);
-    [&length[..], header.as_flattened(), &[0; 8], &body].concat()
-}
-
-fn attribute(kind: u16, parts: &[Vec<u8>]) -> Vec<u8> {
-    let payload = parts.concat();
-    let mut bytes = [4 + payload.len() as u16, kind].map(u16::to_ne_bytes).concat();
-    bytes.extend(payload);
-    bytes.resize(bytes.len().next_multiple_of(4), 0);
-    bytes
-}
-
-fn send_request(message: &[u8]) -> io::Result<()> {
-    let socket = socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?;
-    send(&socket, message, SendFlags::empty())?;
-    // The acknowledgement is a header and a negative errno. The rest of it is cut off.
-    let mut reply = [0; 20];
-    let (length, _) = recv(&socket, &mut reply, RecvFlags::empty())?;
-    let status = reply.last_chunk().filter(|_| length == reply.len()).ok_or(Errno::EPROTO)?;
-    match i32::from_ne_bytes(*status) {
-        0 => Ok(()),
-        negative => Err(io::Error::from_raw_os_error(-negative)),
-    }
 }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use nix::errno::Errno;
+use nix::unistd::Pid;
 
 use crate::lock;
 use crate::refusal::{Refusal, Result};
@@ -16,15 +17,19 @@ pub(crate) const MAX_CONNECTIONS: usize = 1024;
 pub(crate) struct Peer {
     pub(crate) uid: u32,
     pub(crate) gid: u32,
+    /// It may be another process's by now, so nothing may be decided on it.
+    pub(crate) pid: Option<Pid>,
     /// The user whose limits apply. A user with 65,536 subordinate or lent ids has one quota.
     pub(crate) account: u32,
     /// Whether the uid or the gid means someone else tomorrow: lent or foreign.
-    pub(crate) passing: bool,
+    pub(crate) is_transient: bool,
+    /// The lease that has the peer's lent id, if it has ranges to lend on.
+    pub(crate) delegator: Option<u32>,
 }
 
 impl Peer {
     pub(crate) fn is_root(&self) -> bool {
-        self.uid == 0
+        self.uid == 0 && !self.is_transient
     }
 }
 

@@ -3,37 +3,36 @@
 //! Anything done with a client's descriptor, even closing it, can wait on a file system that the
 //! client controls. With a thread of its own, a client holds up nobody else.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
 use aya::maps::{MapData, RingBuf};
 use isons_sys::Call as _;
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigEvent, SigevNotify, Signal};
 use nix::sys::timer::{Expiration, Timer, TimerSetTimeFlags};
 use nix::time::ClockId;
-use nix::unistd::gettid;
+use nix::unistd::{Pid, gettid};
 use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use crate::broker::Broker;
 use crate::call::Call;
+use crate::leases::Leases;
 use crate::listen::Sockets;
 use crate::peer::{Connections, MAX_CONNECTIONS, Peer};
 use crate::refusal::Refusal;
 use crate::wire::{Channel, Response};
-use crate::{Error, Options, image, kernel, methods, prepare};
+use crate::{Error, Options, image, kernel, methods, prepare, reaper};
 
-/// How long a client may idle, take over one message, or leave an answer unread.
+/// How long a client may take over one message, or leave an answer unread.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// The broker, loaded and listening. Calls wait until [`Server::run`].
 pub struct Server {
-    broker: Arc<Broker>,
+    broker: Broker,
     sockets: Sockets,
     deaths: RingBuf<MapData>,
 }
@@ -48,42 +47,31 @@ impl Server {
     pub fn start(options: &Options, activated: Vec<OwnedFd>) -> Result<Self, Error> {
         prepare::process()?;
         let mut sockets = Sockets::claim(options.serve_systemd_paths)?;
-        let kernel::Kernel { tables, sightings, deaths } = kernel::load()?;
-        let broker = Arc::new(Broker::restore(tables, sightings, options.limits)?);
+        let kernel::Kernel { tables, inspector, sightings, deaths } = kernel::load()?;
+        let broker = Broker::restore(Leases::restore(tables, inspector)?, sightings, options.limits)?;
         image::remove_leftovers();
         sockets.listen(activated)?;
         Ok(Self { broker, sockets, deaths })
     }
 
+    /// Lets only root mount an image without a user namespace, as systemd-mountfsd does.
+    pub fn reserve_host_mounts_for_root(&mut self) {
+        self.broker.host_mounts_for_all = false;
+    }
+
     /// Serves until dropped. Leases and the fence around them outlast it.
     pub async fn run(mut self) -> Result<(), Error> {
         let _alarms = signal(SignalKind::alarm()).to("handle SIGALRM")?;
-        let connections = Arc::<Connections>::default();
+        let (broker, connections) = (Arc::new(self.broker), Arc::<Connections>::default());
         let mut tasks = JoinSet::new();
         for listener in self.sockets.take_listeners() {
             listener.set_nonblocking(true).to("set up a socket")?;
             let listener = UnixListener::from_std(listener).to("watch a socket")?;
-            tasks.spawn(accept(listener, Arc::clone(&self.broker), Arc::clone(&connections)));
+            tasks.spawn(accept(listener, Arc::clone(&broker), Arc::clone(&connections)));
         }
-        let (deaths, broker) = (self.deaths, self.broker);
-        let reaped = spawn_blocking(move || reap(deaths, &broker)).await;
-        reaped.map_err(|error| Error::kernel("watch for ended namespaces", &error))?
-    }
-}
-
-/// Ends each lease whose namespace the kernel has freed. Returns only if it cannot go on.
-fn reap(mut deaths: RingBuf<MapData>, broker: &Broker) -> Result<(), Error> {
-    loop {
-        while let Some(death) = deaths.next() {
-            let serial = death.first_chunk().copied().map(u32::from_ne_bytes);
-            // The ring has room for every lease only if this goes before the lease does.
-            drop(death);
-            serial.into_iter().for_each(|serial| broker.release(serial));
-        }
-        match poll(&mut [PollFd::new(deaths.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE) {
-            Err(Errno::EINTR) => {}
-            polled => drop(polled.to("watch for ended namespaces")?),
-        }
+        let deaths = self.deaths;
+        let reaped = spawn_blocking(move || reaper::run(deaths, &broker)).await;
+        isons_bpf::Attempt::to(reaped, "watch for ended namespaces")?
     }
 }
 
@@ -91,7 +79,10 @@ async fn accept(listener: UnixListener, broker: Arc<Broker>, connections: Arc<Co
     loop {
         let accepted = listener.accept().await.and_then(|(socket, _)| {
             let credentials = socket.peer_cred()?;
-            Ok((socket.into_std()?, broker.peer(credentials.uid(), credentials.gid())))
+            Ok((
+                socket.into_std()?,
+                broker.peer(credentials.uid(), credentials.gid(), credentials.pid().map(Pid::from_raw)),
+            ))
         });
         let (socket, peer) = match accepted {
             Ok(accepted) => accepted,

@@ -3,16 +3,16 @@
 use std::ops::Range;
 use std::sync::Mutex;
 
-use isons_ebpf_common::broker::LOOK_AGAIN;
-use isons_idmap::{IdKind, IdMap, IdRange, Uids};
+use isons_idmap::{IdKind, IdMap, IdRange, Maps, Uids};
 use isons_ranges::{Host, Reservations};
 use nix::unistd::{Group, User};
 
+use crate::broker::Broker;
 use crate::kernel::Sightings;
 use crate::leases::Leases;
 use crate::pool::{Pools, Use};
 use crate::refusal::{Refusal, Result};
-use crate::{Error, HOST_NAMESPACE, Size, lock};
+use crate::{Error, HOST_NAMESPACE, Size, leftovers, lock};
 
 pub(crate) struct Supply(Mutex<Stock>);
 
@@ -21,7 +21,7 @@ struct Stock {
     reservations: Reservations,
     sightings: Sightings,
     /// Whether the pools know every live namespace: a scan, and each sighting since.
-    scanned: bool,
+    is_current: bool,
 }
 
 impl Supply {
@@ -31,27 +31,20 @@ impl Supply {
     ) -> std::result::Result<Self, Error> {
         let mut pools = Pools::new(fastrand::usize(..));
         pools.replace(lent, Use::Lent);
-        Ok(Self(Mutex::new(Stock {
-            pools,
-            reservations: Reservations::new(Host::new(None)?),
-            sightings,
-            scanned: false,
-        })))
+        let reservations = Reservations::new(Host::new(None)?);
+        Ok(Self(Mutex::new(Stock { pools, reservations, sightings, is_current: false })))
     }
 
     /// Sets a free range aside, until it is given back.
-    pub(crate) fn take(&self, size: Size, leases: &Mutex<Leases>) -> Result<Range<u32>> {
-        // systemd's dynamic users share the pool of single ids, and have no namespace to show for it.
-        let mut accounts = Vec::new();
-        let taken = loop {
-            let taken = lock(&self.0).take(size, leases);
-            match taken {
-                Ok(Some(id)) if size == Size::Single && is_account(id) => accounts.push(id),
-                _ => break taken,
-            }
-        };
-        accounts.into_iter().for_each(|id| self.give_back(id..id + 1));
-        let start = taken?.ok_or_else(|| {
+    pub(crate) fn take(&self, size: Size, broker: &Broker) -> Result<Range<u32>> {
+        let mut start = self.take_free(size, &broker.leases)?;
+        if start.is_none() {
+            // Leases and sightings only add up. A sweep and a scan drop the namespaces that have gone since.
+            broker.sweep();
+            lock(&self.0).is_current = false;
+            start = self.take_free(size, &broker.leases)?;
+        }
+        let start = start.ok_or_else(|| {
             let reason = format!(
                 "every range of {} is lent, mapped or reserved\n  \
                  help: `isons list` and `isons subid list` show the holders",
@@ -62,8 +55,29 @@ impl Supply {
         Ok(start..start + size.count())
     }
 
+    fn take_free(&self, size: Size, leases: &Mutex<Leases>) -> std::result::Result<Option<u32>, Error> {
+        // systemd's dynamic users share the pool of single ids, and have no namespace to show for it.
+        let mut accounts = Vec::new();
+        let taken = loop {
+            let taken = lock(&self.0).take(size, leases);
+            match taken {
+                Ok(Some(id)) if size == Size::Single && is_account(id) => accounts.push(id),
+                _ => break taken,
+            }
+        };
+        accounts.into_iter().for_each(|id| self.give_back(id..id + 1));
+        taken
+    }
+
     pub(crate) fn give_back(&self, ids: Range<u32>) {
         lock(&self.0).pools.unmark(ids, Use::Lent);
+    }
+
+    /// Keeps the queue of sightings from filling up between calls.
+    pub(crate) fn catch_up(&self, leases: &Mutex<Leases>) {
+        if let Err(error) = lock(&self.0).note_sightings(leases) {
+            tracing::warn!("{error}");
+        }
     }
 }
 
@@ -73,18 +87,10 @@ fn is_account(id: u32) -> bool {
 
 impl Stock {
     fn take(&mut self, size: Size, leases: &Mutex<Leases>) -> std::result::Result<Option<u32>, Error> {
-        self.note_sightings()?;
-        if self.scanned
-            && let Some(start) = self.take_unreserved(size)?
-        {
-            return Ok(Some(start));
+        self.note_sightings(leases)?;
+        if !self.is_current {
+            self.scan(leases)?;
         }
-        // Sightings only add up. A scan also drops the namespaces that have gone since.
-        self.scan(leases)?;
-        self.take_unreserved(size)
-    }
-
-    fn take_unreserved(&mut self, size: Size) -> std::result::Result<Option<u32>, Error> {
         let reserved = self.reservations.current()?;
         Ok(self.pools.take(size, |start| {
             let ids = IdRange::<Uids>::constant(start, size.count());
@@ -92,28 +98,50 @@ impl Stock {
         }))
     }
 
-    fn note_sightings(&mut self) -> std::result::Result<(), Error> {
-        while let Some(sighting @ [first, count]) = self.sightings.pop()? {
-            self.scanned &= sighting != LOOK_AGAIN;
-            self.pools.mark(first..first.saturating_add(count), Use::Mapped);
+    fn note_sightings(&mut self, leases: &Mutex<Leases>) -> std::result::Result<(), Error> {
+        // An error loses sightings too.
+        let was_current = std::mem::take(&mut self.is_current);
+        let news = self.sightings.collect()?;
+        for (inode, mapped) in news.mapped {
+            not_lent(inode, mapped, leases)?.into_iter().for_each(|ids| self.pools.mark(ids, Use::Mapped));
         }
+        self.is_current = was_current && !news.is_incomplete;
         Ok(())
     }
 
     fn scan(&mut self, leases: &Mutex<Leases>) -> std::result::Result<(), Error> {
-        fn outside<K: IdKind>(map: &IdMap<K>) -> impl Iterator<Item = Range<u32>> {
-            map.extents().iter().map(|extent| extent.outside().start().get()..extent.outside().end())
+        let mut used: Vec<_> = leftovers::owners()?.into_iter().map(|id| id..id.saturating_add(1)).collect();
+        // A lease that holds one gives its range back when that is gone.
+        used.retain(|ids| lock(leases).holding(ids.start).is_none());
+        for (inode, mapped) in children_of(HOST_NAMESPACE)? {
+            used.extend(not_lent(inode, mapped, leases)?);
         }
-        let mut mapped = Vec::new();
-        isons_sys::scan::scan_with(|found, _| {
-            if found.parent == Some(HOST_NAMESPACE) {
-                let ours = lock(leases).of_inode(found.inode).map(|lease| lease.ids.clone());
-                let ids = outside(&found.maps.uid).chain(outside(&found.maps.gid));
-                mapped.extend(ids.filter(|ids| Some(ids) != ours.as_ref()));
-            }
-        })?;
-        self.pools.replace(mapped, Use::Mapped);
-        self.scanned = true;
-        self.note_sightings()
+        self.pools.replace(used, Use::Mapped);
+        self.is_current = true;
+        self.note_sightings(leases)
     }
+}
+
+/// The inode of each live child of the namespace `parent`, and the host ids that it maps.
+pub(crate) fn children_of(parent: u64) -> isons_sys::Result<Vec<(u32, Vec<Range<u32>>)>> {
+    fn outside<K: IdKind>(map: &IdMap<K>) -> impl Iterator<Item = Range<u32>> {
+        map.extents().iter().map(|extent| extent.outside().start().get()..extent.outside().end())
+    }
+    let host_ids = |maps: &Maps| outside(&maps.uid).chain(outside(&maps.gid)).collect();
+    let children = isons_sys::scan::scan()?.namespaces.into_iter().filter(|found| found.parent == Some(parent));
+    Ok(children.map(|found| (found.inode as u32, host_ids(&found.maps))).collect())
+}
+
+/// Those of a namespace's `mapped` ranges that it does not have from us.
+fn not_lent(
+    inode: u32,
+    mut mapped: Vec<Range<u32>>,
+    leases: &Mutex<Leases>,
+) -> std::result::Result<Vec<Range<u32>>, Error> {
+    if !mapped.is_empty()
+        && let Some(lease) = lock(leases).of_inode(inode)?
+    {
+        mapped.retain(|ids| !lease.ranges().any(|lent| lent == *ids));
+    }
+    Ok(mapped)
 }

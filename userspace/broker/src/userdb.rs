@@ -1,12 +1,14 @@
 //! `io.systemd.UserDatabase`: gives lent ids names, so that NSS and other allocators see them.
 
+use isons_idmap::BLOCK;
 use serde_json::{Value, json};
 
 use crate::broker::Broker;
 use crate::call::{Answer, Call};
-use crate::lock;
+use crate::lease::Lease;
 use crate::name::Name;
 use crate::refusal::{Refusal, Result};
+use crate::{NAMESPACE_RESOURCE, lock};
 
 /// A userdb service has the name of its socket in /run/systemd/userdb.
 pub(crate) const SERVICE_NAME: &str = "io.isons.Broker";
@@ -39,6 +41,7 @@ pub(crate) fn memberships(_: &Broker, call: &mut Call) -> Result<Answer> {
 }
 
 struct Found {
+    service: String,
     id: u32,
     account: String,
     description: String,
@@ -46,24 +49,28 @@ struct Found {
 
 impl Found {
     fn record(&self, mut record: Value) -> Answer {
-        record["service"] = SERVICE_NAME.into();
+        record["service"] = self.service.as_str().into();
         record["disposition"] = "container".into();
         json!({ "record": record, "incomplete": false }).into()
     }
 }
 
 fn find(broker: &Broker, call: &mut Call, id_field: &str, name_field: &str) -> Result<Found> {
-    check_service(call)?;
+    let service = check_service(call)?;
     let id: Option<u32> = call.take(id_field)?;
     let wanted: Option<String> = call.take(name_field)?;
     let leases = lock(&broker.leases);
-    let by_id = |id| leases.holding(id).map(|lease| (lease, id - lease.ids.start));
+    let by_id = |id| leases.holding(id).and_then(|lease| Some((lease, offset_of(lease, id)?, id)));
     let by_name = |account| {
         let (name, offset) = Name::of_account(account)?;
         let lease = leases.named(&name)?;
-        ((offset as usize) < lease.ids.len()).then_some((lease, offset))
+        Some((
+            lease,
+            offset,
+            lease.ranges_from_the_pools().nth((offset / BLOCK) as usize)?.nth((offset % BLOCK) as usize)?,
+        ))
     };
-    let (lease, offset) = id
+    let (lease, offset, id) = id
         .map_or_else(|| wanted.as_deref().and_then(by_name), by_id)
         .ok_or_else(|| Refusal::userdb("NoRecordFound"))?;
     let account = lease.name.account(offset);
@@ -71,15 +78,23 @@ fn find(broker: &Broker, call: &mut Call, id_field: &str, name_field: &str) -> R
         return Err(Refusal::userdb("ConflictingRecordFound"));
     }
     Ok(Found {
-        id: lease.ids.start + offset,
+        service,
+        id,
         account,
         description: format!("Id {offset} of {}, lent to uid {}", lease.name, lease.account),
     })
 }
 
-fn check_service(call: &mut Call) -> Result<()> {
-    match call.take::<Option<String>>("service")?.as_deref() {
-        Some(SERVICE_NAME) => Ok(()),
-        _ => Err(Refusal::userdb("BadService")),
-    }
+/// Each further range of a lease counts on from the next multiple of 65,536.
+fn offset_of(lease: &Lease, id: u32) -> Option<u32> {
+    let (index, ids) = (0..).zip(lease.ranges_from_the_pools()).find(|(_, ids)| ids.contains(&id))?;
+    Some(index * BLOCK + (id - ids.start))
+}
+
+/// In systemd-nsresourced's place, the broker is also asked under its name.
+fn check_service(call: &mut Call) -> Result<String> {
+    let service = call.take::<Option<String>>("service")?;
+    service
+        .filter(|name| [SERVICE_NAME, NAMESPACE_RESOURCE].contains(&&**name))
+        .ok_or_else(|| Refusal::userdb("BadService"))
 }

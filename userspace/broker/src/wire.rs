@@ -25,7 +25,7 @@ use zlink::{Call, Connection};
 
 /// The longest message. A real one has a few hundred bytes.
 const MAX_BYTES: usize = 64 * 1024;
-/// The most descriptors in a message. No method takes more than two.
+/// The most descriptors in a message. No method takes more than three.
 const MAX_DESCRIPTORS: usize = 8;
 
 pub(crate) type Object = Map<String, Value>;
@@ -48,7 +48,7 @@ pub(crate) struct Response {
 pub(crate) struct Channel(Connection<Stream>);
 
 impl Channel {
-    /// The peer has `patience` to finish each message, and to take each of ours.
+    /// The peer has `patience` to finish a message that it has begun, and to take each of ours. It may idle.
     pub(crate) fn new(socket: UnixStream, patience: Option<Duration>) -> io::Result<Self> {
         socket.set_nonblocking(false)?;
         socket.set_write_timeout(patience)?;
@@ -118,12 +118,9 @@ struct Reader {
 
 impl ReadHalf for Reader {
     async fn read(&mut self, buffer: &mut [u8]) -> zlink::Result<ReadResult> {
-        if let Some(patience) = self.patience {
-            let since = self.unfinished.since.get_or_insert_with(Instant::now);
-            // A time-out of zero is an error, which is the right outcome here.
-            let left = patience.saturating_sub(since.elapsed());
-            self.socket.set_read_timeout(Some(left))?;
-        }
+        // A time-out of zero is an error, which is the right outcome here.
+        let left = self.patience.zip(self.unfinished.since).map(|(limit, since)| limit.saturating_sub(since.elapsed()));
+        self.socket.set_read_timeout(left)?;
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
         let received = retry_on_intr(|| {
@@ -155,6 +152,9 @@ impl ReadHalf for Reader {
                 descriptors: if bytes == 0 { 0 } else { fds.len() },
                 since: None,
             };
+        }
+        if self.unfinished.bytes > 0 {
+            self.unfinished.since.get_or_insert_with(Instant::now);
         }
         Ok(ReadResult::new(received.bytes).set_fds(fds))
     }
@@ -202,6 +202,19 @@ mod tests {
         assert_eq!(receive_call_of(MAX_BYTES).unwrap(), "a.B");
         let refused = receive_call_of(MAX_BYTES + 1);
         assert!(matches!(refused, Err(zlink::Error::BufferOverflow)));
+    }
+
+    #[test]
+    fn a_peer_may_idle_between_messages_for_longer_than_the_deadline() {
+        let (mut client, server) = UnixStream::pair().unwrap();
+        thread::spawn(move || {
+            for _ in 0..2 {
+                thread::sleep(Duration::from_millis(30));
+                client.write_all(b"{\"method\":\"a.B\"}\0").unwrap();
+            }
+        });
+        let mut channel = Channel::new(server, Some(Duration::from_millis(1))).unwrap();
+        assert!(channel.receive().is_ok() && channel.receive().is_ok());
     }
 
     #[test]

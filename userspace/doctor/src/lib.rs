@@ -1,4 +1,5 @@
-//! The report of `isons doctor`, and the checks of the kernel that every mode shares. Nothing is changed.
+//! The report of `isons doctor`, and the checks of the kernel that every mode shares. Nothing is changed,
+//! though asking a socket who listens may start its service.
 //!
 //! What only one part of isons can judge, that part checks with its own code, and adds to the report.
 
@@ -9,6 +10,7 @@ mod kernel;
 mod namespaces;
 mod report;
 mod units;
+mod varlink;
 
 pub use files::Files;
 pub use report::{Check, Mode, Outcome, Report, Status};
@@ -42,4 +44,9 @@ pub fn strict_policy(files: &dyn Files) -> Outcome {
             "use the policy `compatible`, or a policy file with `base = \"compatible\"`",
         ),
     }
+}
+
+/// Asks the sockets of systemd-nsresourced and systemd-mountfsd who serves them.
+pub fn systemd_paths_check(files: &dyn Files) -> Check {
+    Check { name: "systemd-paths", outcome: varlink::systemd_paths(files::Host(files)) }
 }

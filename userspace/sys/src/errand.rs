@@ -1,7 +1,7 @@
 //! Work that only a process of its own can do, for a caller that has threads.
 //!
 //! The child shares the caller's memory, so it costs a fraction of a fork. It makes a few system
-//! calls and exits, and its corpse keeps its credentials until it is reaped. Root of a namespace that
+//! calls and exits, and it keeps its credentials until it is reaped. Root of a namespace that
 //! it joins can stop or kill it, but cannot trace it unless `fs.suid_dumpable` is 1.
 
 use std::ffi::{CStr, c_int};
@@ -32,13 +32,35 @@ use crate::{Call, Result};
 pub fn open_maps(namespace: &UserNs) -> Result<[File; 2]> {
     let mut join = || setns(namespace, CloneFlags::CLONE_NEWUSER);
     // SAFETY: the task is one system call.
-    let corpse = unsafe { run(libc::CLONE_FILES, &mut join) }.to("join the namespace")?;
+    let zombie = unsafe { run(libc::CLONE_FILES, &mut join) }.to("join the namespace")?;
     let open = |name| {
-        let path = format!("/proc/{}/{name}", corpse.0);
+        let path = format!("/proc/{}/{name}", zombie.0);
         let file = File::options().read(true).write(true).open(path);
         file.to(format_args!("open the namespace's {name}"))
     };
     Ok([open("uid_map")?, open("gid_map")?])
+}
+
+/// As [`open_maps`], for a child of `parent`. The kernel takes a map only through a file that was opened in the
+/// namespace or in its parent, and reads the outside ids as the parent's.
+pub fn open_nested_maps(namespace: &UserNs, parent: &UserNs) -> Result<[File; 2]> {
+    let mut join = || setns(namespace, CloneFlags::CLONE_NEWUSER);
+    // SAFETY: the task is one system call.
+    let member = unsafe { run(libc::CLONE_FILES, &mut join) }.to("join the namespace")?;
+    let paths = ["uid_map", "gid_map"].map(|name| format!("/proc/{}/{name}", member.0));
+    let mut maps = [None, None];
+    let mut task = || {
+        setns(parent, CloneFlags::CLONE_NEWUSER)?;
+        for (map, path) in maps.iter_mut().zip(&paths) {
+            *map = Some(File::from(open(path.as_str(), OFlag::O_RDWR | OFlag::O_CLOEXEC, Mode::empty())?));
+        }
+        Ok(())
+    };
+    let action = "open the maps from the parent namespace";
+    // SAFETY: the task makes only system calls. Paths this short are copied to its stack.
+    unsafe { run(libc::CLONE_FILES, &mut task) }.to(action)?;
+    let [uid_map, gid_map] = maps.map(|map| map.ok_or(Errno::EBADF).to(action));
+    Ok([uid_map?, gid_map?])
 }
 
 /// Fills the lowest descriptors for good. A service calls this before it takes any from a client.
@@ -76,8 +98,8 @@ pub fn nest(parent: &UserNs, owner: (u32, u32), uid_map: &str, gid_map: &str) ->
         setns(nested, CloneFlags::CLONE_NEWUSER)
     };
     // SAFETY: the task makes only system calls, with buffers on its stack.
-    let corpse = unsafe { run(libc::CLONE_FILES, &mut task) }.to("make a namespace for the mount's ids")?;
-    UserNs::of_process(corpse.0)
+    let zombie = unsafe { run(libc::CLONE_FILES, &mut task) }.to("make a namespace for the mount's ids")?;
+    UserNs::of_process(zombie.0)
 }
 
 /// Gives a cgroup's file to root of an isolated namespace, whom the host has no number for.

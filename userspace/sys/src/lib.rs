@@ -26,5 +26,6 @@ pub mod nss;
 pub mod process;
 pub mod scan;
 pub mod subid_plugin;
+pub mod tap;
 
 pub use error::{Call, Error, Result};

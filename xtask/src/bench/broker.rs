@@ -1,4 +1,4 @@
-//! How long the broker takes to lend a range, against systemd-nsresourced in the same guest.
+//! How long the broker takes to lend a range and to mount an image, against systemd's services in the same guest.
 
 use anyhow::Result;
 use serde::Deserialize;
@@ -17,6 +17,8 @@ struct Figures {
     nsresourced: f64,
     isons_empty: f64,
     nsresourced_alone: f64,
+    isons_image: f64,
+    mountfsd_image: f64,
 }
 
 pub(super) fn run() -> Result<()> {
@@ -33,5 +35,8 @@ pub(super) fn run() -> Result<()> {
         let (ours, theirs) = (ours / 1000.0, theirs / 1000.0);
         println!("{label}: isons {ours:.2} ms, nsresourced {theirs:.2} ms, {:.1} times as fast", theirs / ours);
     }
+    let (ours, theirs) = (figures.isons_image / 1000.0, figures.mountfsd_image / 1000.0);
+    println!("MountImage of a signed image of 1 GiB, in turns; median of 7 calls");
+    println!("isons {ours:.0} ms, mountfsd {theirs:.0} ms, {:.2} times as long", ours / theirs);
     Ok(())
 }

@@ -23,6 +23,7 @@ pub(super) struct Partition {
     pub(super) kind: u128,
     pub(super) uuid: u128,
     pub(super) label: String,
+    pub(super) attributes: u64,
     pub(super) offset: u64,
     pub(super) size: u64,
 }
@@ -60,6 +61,7 @@ pub(super) fn read(image: &File, image_size: u64) -> Result<Table> {
             kind: guid(&entry, 0),
             uuid: guid(&entry, 16),
             label: String::from_utf16_lossy(&label),
+            attributes: entry.u64(48),
             offset: first * sector_size,
             size: (last - first + 1) * sector_size,
         })

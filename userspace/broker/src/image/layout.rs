@@ -1,88 +1,129 @@
-//! Finds the partitions to mount, by the types of the Discoverable Partitions Specification.
+//! Finds the file systems to mount, each with what vouches for it.
 
-use std::env::consts::ARCH;
+use std::fs::File;
 
+use super::designator::{self, Designator, ESP, Part, Tree};
 use super::gpt::{Partition, Table};
-use super::{incompatible, unsigned};
+use super::policy::{Policy, Present};
+use super::signature::Signed;
+use super::{ROOT_HASH, content, unsigned, verity_failure};
 use crate::refusal::{Refusal, Result};
 
-/// The types of a partition, of its hash tree and of its signature.
-type Kinds = [u128; 3];
+/// Partitions with these attributes are not there for anyone who looks for partitions by type.
+const NO_BLOCK_IO: u64 = 1 << 1;
+const NO_AUTO: u64 = 1 << 63;
 
-/// Rust's name for an architecture, systemd's, and the types for `root` and for `usr`.
-const ARCHITECTURES: [(&str, &str, [Kinds; 2]); 2] = [
-    (
-        "x86_64",
-        "x86-64",
-        [
-            [
-                0x4f68bce3_e8cd_4db1_96e7_fbcaf984b709,
-                0x2c7357ed_ebd2_46d9_aec1_23d437ec2bf5,
-                0x41092b05_9fc8_4523_994f_2def0408b176,
-            ],
-            [
-                0x8484680c_9521_48c6_9c11_b0720656f69e,
-                0x77ff5f63_e7b6_4633_acf4_1565b864c0e6,
-                0xe7bb33fb_06cf_4e81_8273_e543b413e2e2,
-            ],
-        ],
-    ),
-    (
-        "aarch64",
-        "arm64",
-        [
-            [
-                0xb921b045_1df0_41c3_af44_4c6f280d3fae,
-                0xdf3300ce_d69f_4c92_978c_9bfb0f38d820,
-                0x6db69de6_29f4_4758_a7a5_962190f00ce3,
-            ],
-            [
-                0xb0e01050_ee5f_4390_949a_9101b17104e9,
-                0x6e11a4e7_fbca_4ded_b9e9_e1a512bb664e,
-                0xc23ce4ff_44bd_4b00_b2d4_b41b3419e02a,
-            ],
-        ],
-    ),
-];
+/// Part of a file.
+#[derive(Clone, Copy)]
+pub(super) struct Span<'a> {
+    pub(super) file: &'a File,
+    pub(super) offset: u64,
+    pub(super) size: u64,
+}
+
+/// What the caller brought beside the image.
+pub(super) struct Vouchers {
+    /// In lower-case hex.
+    pub(super) root_hash: Option<String>,
+    /// The same root hash, with a signature.
+    pub(super) signed: Option<Signed>,
+}
 
 /// A file system with what vouches for it.
 pub(super) struct Volume<'a> {
-    pub(super) designator: &'static str,
-    pub(super) architecture: &'static str,
-    pub(super) data: &'a Partition,
-    pub(super) hashes: &'a Partition,
-    pub(super) signature: &'a Partition,
+    pub(super) tree: Tree,
+    /// `None` without a partition table.
+    pub(super) partition: Option<&'a Partition>,
+    pub(super) data: Span<'a>,
+    pub(super) hashes: Span<'a>,
+    pub(super) signed: Signed,
 }
 
-/// The root and usr volumes for this machine: at least one of them.
-pub(super) fn volumes(table: &Table) -> Result<Vec<Volume<'_>>> {
-    let Some(&(_, architecture, kinds)) = ARCHITECTURES.iter().find(|(name, ..)| *name == ARCH) else {
-        return Err(incompatible(format_args!("the broker knows no partition types for {ARCH}")));
-    };
-    let mut volumes = Vec::new();
-    for (designator, kinds) in ["root", "usr"].into_iter().zip(kinds) {
-        let [data, hashes, signature] = kinds.map(|kind| {
-            let mut found = table.partitions.iter().filter(|partition| partition.kind == kind);
-            match (found.next(), found.next()) {
-                (only, None) => Ok(only),
-                _ => {
-                    let reason = format!("the image has more than one {designator} partition of a kind");
-                    Err(Refusal::image("MultipleRootPartitionsFound", reason))
-                }
-            }
-        });
-        match (data?, hashes?, signature?) {
-            (None, ..) => {}
-            (Some(data), Some(hashes), Some(signature)) => {
-                volumes.push(Volume { designator, architecture, data, hashes, signature });
-            }
-            (_, None, _) => return Err(unsigned(format_args!("the {designator} partition has no dm-verity hashes"))),
-            (.., None) => return Err(unsigned(format_args!("the {designator} partition's root hash is not signed"))),
-        }
+/// An image that is one file system, with its hashes in another file.
+pub(super) fn single_volume<'a>(
+    data: Span<'a>,
+    hashes: Span<'a>,
+    vouchers: &Vouchers,
+    policy: &Policy,
+) -> Result<Volume<'a>> {
+    if vouchers.root_hash.is_none() {
+        return Err(Refusal::invalid(ROOT_HASH, "hashes in a file of their own need a root hash"));
+    }
+    policy.judge_single()?;
+    let signed = vouchers.signed.clone().ok_or_else(|| unsigned("the root hash came without a signature"))?;
+    Ok(Volume { tree: Tree::Root, partition: None, data, hashes, signed })
+}
+
+/// The root and usr volumes for this machine that the policy lets be used: at least one of them.
+pub(super) fn volumes<'a>(
+    image: &'a File,
+    table: &'a Table,
+    vouchers: &Vouchers,
+    policy: &Policy,
+) -> Result<Vec<Volume<'a>>> {
+    let find = |designator| choose(image, table, designator, vouchers.root_hash.as_deref());
+    let mut present = Vec::new();
+    for designator in Designator::all() {
+        present.extend(find(designator)?.map(|partition| Present {
+            designator,
+            content: content::probe(image, partition.offset),
+            attributes: partition.attributes,
+        }));
+    }
+    let trees = policy.judge(&present, vouchers.signed.is_some())?;
+
+    let (mut volumes, mut has_the_root_hash) = (Vec::new(), false);
+    for &tree in &trees {
+        let Some(data) = find(Designator::Tree(tree, Part::Data))? else { continue };
+        let hashes = find(Designator::Tree(tree, Part::Hashes))?;
+        let hashes = hashes.ok_or_else(|| unsigned(format_args!("the {tree} partition has no dm-verity hashes")))?;
+        let brought =
+            vouchers.signed.clone().filter(|it| trees.len() == 1 || uuids(&it.root_hash).contains(&data.uuid));
+        let signed = match (brought, find(Designator::Tree(tree, Part::Signature))?) {
+            (Some(signed), _) => signed,
+            (None, Some(partition)) => Signed::read(image, partition)?,
+            (None, None) => return Err(unsigned(format_args!("the {tree} partition's root hash is not signed"))),
+        };
+        has_the_root_hash |= vouchers.root_hash.as_ref() == Some(&signed.root_hash);
+        let span = |partition: &Partition| Span { file: image, offset: partition.offset, size: partition.size };
+        volumes.push(Volume { tree, partition: Some(data), data: span(data), hashes: span(hashes), signed });
     }
     if volumes.is_empty() {
-        let reason = format!("the image has no root or usr partition for {architecture}");
+        let reason = format!("the image has no root or usr partition for {}", designator::architecture());
         return Err(Refusal::image("RootPartitionNotFound", reason));
+    } else if vouchers.root_hash.is_some() && !has_the_root_hash {
+        return Err(verity_failure("the image is signed for another root hash than the caller's"));
     }
     Ok(volumes)
+}
+
+/// The partition for `designator`. Among several of a tree, only a root hash can choose.
+fn choose<'a>(
+    image: &File,
+    table: &'a Table,
+    designator: Designator,
+    root_hash: Option<&str>,
+) -> Result<Option<&'a Partition>> {
+    let (kind, hidden) = (designator.partition_type(), if designator == ESP { NO_BLOCK_IO } else { NO_AUTO });
+    let mut found: Vec<_> =
+        table.partitions.iter().filter(|it| Some(it.kind) == kind && it.attributes & hidden == 0).collect();
+    let Designator::Tree(tree, part) = designator else { return Ok(found.first().copied()) };
+    if found.len() <= 1 {
+        return Ok(found.pop());
+    }
+    let fits = |partition: &&Partition| match (root_hash, part) {
+        (None, _) => false,
+        (Some(hash), Part::Signature) => Signed::read(image, partition).is_ok_and(|signed| signed.root_hash == hash),
+        (Some(hash), _) => uuids(hash)[part as usize] == partition.uuid,
+    };
+    found.into_iter().find(fits).map(Some).ok_or_else(|| {
+        let reason = format!("the image has more than one {tree} partition of a kind, and no root hash picks one");
+        Refusal::image("MultipleRootPartitionsFound", reason)
+    })
+}
+
+/// A root hash starts with the UUID of its data partition, and ends with that of its hash partition.
+fn uuids(root_hash: &str) -> [u128; 2] {
+    [0, root_hash.len().saturating_sub(32)]
+        .map(|at| root_hash.get(at..at + 32).and_then(|digits| u128::from_str_radix(digits, 16).ok()).unwrap_or(0))
 }

@@ -28,6 +28,7 @@ const KEY_DIRECTORIES: [&str; 4] = ["/etc/verity.d", "/run/verity.d", "/usr/loca
 const MAX_BYTES: u64 = 32 * 1024;
 
 /// A root hash that claims to be signed.
+#[derive(Clone)]
 pub(super) struct Signed {
     /// In lower-case hex. This text is what was signed.
     pub(super) root_hash: String,
@@ -36,6 +37,13 @@ pub(super) struct Signed {
 }
 
 impl Signed {
+    /// From a root hash in hex and a signature in base64.
+    pub(super) fn new(root_hash: &str, signature: &str) -> Option<Self> {
+        let signature = Base64::decode_vec(&signature.replace(char::is_whitespace, "")).ok()?;
+        let fits = (1..MAX_BYTES).contains(&(signature.len() as u64));
+        (fits && is_root_hash(root_hash)).then(|| Self { root_hash: root_hash.to_ascii_lowercase(), signature })
+    }
+
     pub(super) fn read(image: &File, partition: &Partition) -> Result<Self> {
         #[derive(Deserialize)]
         #[serde(rename_all = "camelCase")]
@@ -47,15 +55,9 @@ impl Signed {
         let mut bytes = vec![0; partition.size.min(MAX_BYTES) as usize];
         image.read_exact_at(&mut bytes, partition.offset).to("read the signature partition")?;
         let text = bytes.split(|&byte| byte == 0).next().unwrap_or_default();
-        let malformed = || verity_failure("the signature partition holds no root hash and signature");
-        let json: Json = serde_json::from_slice(text).map_err(|_| malformed())?;
-        let signature = Base64::decode_vec(&json.signature.replace(char::is_whitespace, ""));
-        let signature = signature.ok().filter(|bytes| !bytes.is_empty()).ok_or_else(malformed)?;
-        if json.root_hash.is_empty() || !json.root_hash.bytes().all(|digit| digit.is_ascii_hexdigit()) {
-            return Err(malformed());
-        }
-        let root_hash = json.root_hash.to_ascii_lowercase();
-        Ok(Self { root_hash, signature })
+        let json: Option<Json> = serde_json::from_slice(text).ok();
+        json.and_then(|json| Self::new(&json.root_hash, &json.signature))
+            .ok_or_else(|| verity_failure("the signature partition holds no root hash and signature"))
     }
 
     /// Whether the key of a trusted certificate made the signature. Certificates that come with
@@ -103,6 +105,10 @@ impl Signed {
         let signature = signer.signature.as_bytes();
         schemes.iter().find_map(|&scheme| UnparsedPublicKey::new(scheme, key).verify(&message, signature).ok())
     }
+}
+
+pub(super) fn is_root_hash(text: &str) -> bool {
+    text.len() >= 32 && text.bytes().all(|digit| digit.is_ascii_hexdigit())
 }
 
 /// Read for each image, so that removing a certificate takes effect at once.

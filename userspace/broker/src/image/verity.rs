@@ -1,4 +1,4 @@
-//! Sets up dm-verity over two partitions of an image.
+//! Sets up dm-verity over a file system and its hashes.
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
@@ -9,7 +9,8 @@ use isons_sys::Call as _;
 use isons_sys::block::{Loop, Mapped, ThreadKey};
 use nix::errno::Errno;
 
-use super::layout::Volume;
+use super::designator::Tree;
+use super::layout::{Span, Volume};
 use super::signature::Signed;
 use super::{Bytes, verity_failure};
 use crate::lock;
@@ -17,6 +18,8 @@ use crate::refusal::{Refusal, Result};
 
 /// A device is named this, then its user's uid, then a random number.
 const PREFIX: &str = "isons-image-";
+/// How much of a file system is read before it is mounted.
+const CHECKED_BYTES: u64 = 2 << 20;
 
 /// The header of the hash partition. It is not signed, but with any wrong value no hash matches.
 struct Superblock {
@@ -28,12 +31,12 @@ struct Superblock {
 }
 
 impl Superblock {
-    fn read(image: &File, volume: &Volume<'_>, root_hash: &str) -> Result<Self> {
+    fn read(volume: &Volume<'_>) -> Result<Self> {
         let mut bytes = [0; 512];
-        image.read_exact_at(&mut bytes, volume.hashes.offset).to("read the hash partition")?;
+        volume.hashes.file.read_exact_at(&mut bytes, volume.hashes.offset).to("read the hashes")?;
         let header = Bytes(&bytes);
         // The signed hash's length settles the algorithm, so that the image cannot pick a weak one.
-        let algorithm = match root_hash.len() {
+        let algorithm = match volume.signed.root_hash.len() {
             64 => "sha256",
             128 => "sha512",
             _ => return Err(verity_failure("the root hash is neither SHA-256 nor SHA-512")),
@@ -51,13 +54,12 @@ impl Superblock {
     }
 }
 
-/// A device of which every block has been checked against a trusted signature.
-pub(super) fn open(image: &File, volume: &Volume<'_>, quota: (u32, usize)) -> Result<Mapped> {
-    let signed = Signed::read(image, volume.signature)?;
-    let Superblock { algorithm, data_block, hash_block, blocks, salt } =
-        Superblock::read(image, volume, &signed.root_hash)?;
-    let data = Loop::attach(image, volume.data.offset, volume.data.size)?;
-    let hashes = Loop::attach(image, volume.hashes.offset, volume.hashes.size)?;
+/// A device that checks each block against a trusted signature, as it is read.
+pub(super) fn open(volume: &Volume<'_>, quota: (u32, usize)) -> Result<Mapped> {
+    let signed = &volume.signed;
+    let Superblock { algorithm, data_block, hash_block, blocks, salt } = Superblock::read(volume)?;
+    let attach = |span: &Span<'_>| Loop::attach(span.file, span.offset, span.size);
+    let (data, hashes) = (attach(&volume.data)?, attach(&volume.hashes)?);
     let salt = if salt.is_empty() { "-" } else { &salt };
     let table = format!(
         "1 {} {} {data_block} {hash_block} {blocks} 1 {algorithm} {} {salt}",
@@ -65,8 +67,8 @@ pub(super) fn open(image: &File, volume: &Volume<'_>, quota: (u32, usize)) -> Re
         hashes.number()?,
         signed.root_hash
     );
-    let device = create(&table, blocks * data_block / 512, &signed, quota)?;
-    read_through(device.file(), volume.designator)?;
+    let device = create(&table, blocks * data_block / 512, signed, quota)?;
+    read_the_start(device.file(), volume.tree)?;
     Ok(device)
 }
 
@@ -104,22 +106,23 @@ fn create(table: &str, sectors: u64, signed: &Signed, (account, limit): (u32, us
     })
 }
 
-/// dm-verity checks a block when it is read. Without this, damage would show much later, as an I/O
-/// error in some program.
-fn read_through(device: &File, designator: &str) -> Result<()> {
+/// So that wrong hashes are an error of this call, and not an I/O error in some program. Reading on would make a
+/// large image outlast its client's time-out.
+fn read_the_start(device: &File, tree: Tree) -> Result<()> {
     let (mut buffer, mut offset) = (vec![0; 1 << 20], 0);
-    loop {
+    while offset < CHECKED_BYTES {
         match device.read_at(&mut buffer, offset) {
-            Ok(0) => return Ok(()),
+            Ok(0) => break,
             Ok(length) => offset += length as u64,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Err(_) => {
                 return Err(verity_failure(format_args!(
-                    "the {designator} partition does not match its signed hash, from byte {offset} on"
+                    "the {tree} partition does not match its signed hash, from byte {offset} on"
                 )));
             }
         }
     }
+    Ok(())
 }
 
 /// Removes the devices of a daemon that was killed while it made them. Those in use stay.

@@ -5,21 +5,18 @@ use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use aya::maps::{Map, MapData};
 use isons_sys::Call as _;
-use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
-use super::Tables;
 use crate::Error;
 
-const BPF_FS: &str = "/sys/fs/bpf";
 const PINS: &str = "/sys/fs/bpf/isons-broker";
-/// The layout of the tables and of a record. It names their directory.
+/// The layout of the tables and of a record. It names their directory. A table that an older daemon can
+/// do without may be added within a format.
 const FORMAT: &str = "v1";
 
 /// The directories of the tables and of the links.
 pub(super) fn make_directories() -> Result<(PathBuf, PathBuf), Error> {
-    if !statfs(BPF_FS).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC) {
+    if !isons_bpf::has_file_system() {
         return Err(Error::NoBpfFs);
     }
     let tables = table_directory()?;
@@ -29,15 +26,13 @@ pub(super) fn make_directories() -> Result<(PathBuf, PathBuf), Error> {
     Ok((tables, links))
 }
 
-/// Those that a daemon left. `None` if there was none, or it was killed before it could lend anything.
-pub(crate) fn pinned_tables() -> Result<Option<Tables>, Error> {
-    let directory = table_directory()?;
-    let paths = ["LOANS", "RECORDS", "GRANTS"].map(|name| directory.join(name));
-    if !paths.iter().all(|path| path.exists()) {
-        return Ok(None);
+/// Version 0.1.0 had a queue of sightings here. It holds nothing that a daemon needs at its start.
+pub(super) fn remove_retired_tables(directory: &Path) -> isons_sys::Result<()> {
+    let path = directory.join("SIGHTINGS");
+    match fs::remove_file(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        removed => removed.to(format_args!("remove {}", path.display())),
     }
-    let [loans, records, grants] = paths.map(|path| MapData::from_pin(path).map(Map::HashMap));
-    Ok(Some(Tables { loans: loans?.try_into()?, records: records?.try_into()?, grants: grants?.try_into()? }))
 }
 
 /// The kernel detaches the programs and frees the tables soon after.
@@ -48,7 +43,7 @@ pub(crate) fn unpin() -> Result<(), Error> {
     }
 }
 
-fn table_directory() -> Result<PathBuf, Error> {
+pub(super) fn table_directory() -> Result<PathBuf, Error> {
     let ours = Path::new(PINS).join(FORMAT);
     match entries(PINS.as_ref()).unwrap_or_default().into_iter().find(|other| *other != ours) {
         Some(other) => Err(Error::UnknownFormat(other)),

@@ -31,7 +31,11 @@ pub(crate) struct Args {
     #[arg(long)]
     serve_systemd_paths: bool,
 
-    /// How many namespaces one user may have with the broker
+    /// Who may mount a signed image without a user namespace
+    #[arg(long, value_name = "WHO", env = "ISONS_HOST_MOUNTS", default_value = "all")]
+    host_mounts: HostMounts,
+
+    /// How many namespaces and delegated ranges one user may have with the broker
     #[arg(long, value_name = "N", default_value_t = 128)]
     ranges_per_user: usize,
 
@@ -50,6 +54,14 @@ pub(crate) struct Args {
     /// Also log each refused call
     #[arg(long, short)]
     verbose: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum HostMounts {
+    /// Only root, as with systemd-mountfsd
+    Root,
+    /// Every user
+    All,
 }
 
 pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
@@ -88,7 +100,10 @@ async fn serve(args: &Args, activated: Vec<OwnedFd>) -> anyhow::Result<()> {
     };
     let broker = (!args.no_broker).then(|| Server::start(&args.broker_options(), activated)).transpose()?;
     let broker = async {
-        let Some(server) = broker else { return pending().await };
+        let Some(mut server) = broker else { return pending().await };
+        if args.host_mounts == HostMounts::Root {
+            server.reserve_host_mounts_for_root();
+        }
         tracing::info!("the broker listens on {}", isons_broker::SOCKET);
         server.run().await
     };

@@ -1,8 +1,8 @@
 //! Reads kernel structs at the offsets that the loader found.
 
 use aya_ebpf::Global;
-use aya_ebpf::helpers::bpf_probe_read_kernel;
-use isons_ebpf_common::broker::{Offset, Offsets};
+use aya_ebpf::helpers::generated::{bpf_get_current_task, bpf_loop, bpf_probe_read_kernel};
+use isons_ebpf_common::broker::{EXTENT_BYTES, INLINE_EXTENTS, Offset, Offsets};
 
 #[unsafe(no_mangle)]
 static OFFSETS: Global<Offsets> = Global::new([0; size_of::<Offsets>() / 4]);
@@ -36,8 +36,11 @@ impl Address {
     /// Zero if the address is null.
     #[inline(always)]
     pub(crate) fn load<T: Default>(self) -> T {
-        // SAFETY: the helper checks the address, and callers read only plain numbers.
-        unsafe { bpf_probe_read_kernel(self.0 as *const T) }.unwrap_or_default()
+        let mut value = T::default();
+        // SAFETY: the helper checks the address, and callers read only plain numbers. It writes zeros if it fails,
+        // which spares the verifier a branch.
+        unsafe { bpf_probe_read_kernel((&raw mut value).cast(), size_of::<T>() as u32, self.0 as *const _) };
+        value
     }
 
     #[inline(always)]
@@ -51,32 +54,60 @@ impl Address {
     }
 }
 
-/// The ancestor of a user namespace that is a child of the host's. Only those borrow.
 #[inline(always)]
-pub(crate) fn outermost(mut namespace: Address) -> Option<Address> {
-    for _ in 0..MAX_LEVEL {
-        match namespace.read::<u32>(Offset::NamespaceLevel) {
-            0 => break,
-            1 => return Some(namespace),
-            _ => namespace = namespace.follow(Offset::NamespaceParent),
-        }
-    }
-    None
+pub(crate) fn task() -> Address {
+    // SAFETY: the helper takes no argument.
+    Address(unsafe { bpf_get_current_task() })
 }
 
-/// `struct uid_gid_extent`.
+/// The credentials with which the current task acts.
+#[inline(always)]
+pub(crate) fn cred() -> Address {
+    task().follow(Offset::TaskCred)
+}
+
+/// The ancestor of a user namespace that is a child of the host's. Its lease covers all below it.
+#[inline(always)]
+pub(crate) fn outermost(mut namespace: Address) -> Option<Address> {
+    match namespace.read::<u32>(Offset::NamespaceLevel) {
+        0 => return None,
+        1 => {}
+        level => repeat(level.min(MAX_LEVEL) - 1, |_| {
+            namespace = namespace.follow(Offset::NamespaceParent);
+            true
+        }),
+    }
+    Some(namespace)
+}
+
+/// Calls `step` with 0, 1 and so on, up to `times` times, for as long as it returns true.
+///
+/// The verifier walks every round of a plain loop, which takes seconds. Linux 6.1 checks a step as if it ran
+/// once, so a step must not branch on what starts as a constant and changes later.
+#[inline(always)]
+pub(crate) fn repeat<F: FnMut(u32) -> bool>(times: u32, mut step: F) {
+    extern "C" fn call<F: FnMut(u32) -> bool>(index: u32, step: &mut F) -> u64 {
+        // The verifier must see that this is 0 or 1, so the compiler must not.
+        core::hint::black_box(u64::from(!step(index))) & 1
+    }
+    // SAFETY: the helper passes the context on to the callback, and is done with both when it returns.
+    unsafe { bpf_loop(times, call::<F> as *mut _, (&raw mut step).cast(), 0) };
+}
+
+/// The start of `struct uid_gid_extent`.
 #[derive(Default)]
 #[repr(C)]
 pub(crate) struct Extent {
     pub(crate) inside: u32,
     pub(crate) outside: u32,
-    pub(crate) count: u32,
 }
 
-/// A map keeps this many extents in place, and more than that elsewhere.
-pub(crate) const INLINE_EXTENTS: u32 = 5;
-
+/// Zeros after the last one.
 #[inline(always)]
 pub(crate) fn extent(map: Address, index: u32) -> Extent {
-    map.member(Offset::MapExtents).plus(index * size_of::<Extent>() as u32).load()
+    let extents = match map.read::<u32>(Offset::MapLength) {
+        ..=INLINE_EXTENTS => map.member(Offset::MapExtents),
+        _ => map.follow(Offset::MapExtents),
+    };
+    extents.plus(index * EXTENT_BYTES).load()
 }

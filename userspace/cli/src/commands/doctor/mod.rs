@@ -40,6 +40,7 @@ fn examine(host: &Host) -> Report {
     let mut checks = isons_doctor::kernel_checks(host);
     checks.extend(guard::checks(host));
     checks.extend(isons_ranges::doctor::checks(host));
+    checks.push(isons_doctor::systemd_paths_check(host));
     Report::new(checks)
 }
 
