@@ -25,7 +25,8 @@ fn every_page_with_an_example_is_followed() {
     let mut pages: Vec<_> = pages.filter(|page| page.ends_with(".md") && !examples(page).is_empty()).collect();
     pages.sort();
     // The tool's own tests run maps.md and ranges.md.
-    let followed = ["README", "broker", "exclusive", "guard", "install", "maps", "ranges", "run", "shift"];
+    let followed =
+        ["README", "broker", "containers", "exclusive", "guard", "install", "maps", "ranges", "run", "shift"];
     assert_eq!(pages, followed.map(|name| format!("{name}.md")));
 }
 
@@ -39,6 +40,14 @@ fn broker() {
     let link = "ip link add ns-1f0c9a42d7e3 type veth peer host0";
     follow("broker.md", link, &[]);
     isons_tests::sh("ip link delete ns-1f0c9a42d7e3; systemctl disable --now isons-daemon-systemd.socket").ok();
+}
+
+#[test]
+#[ignore = "slow: starts Docker"]
+fn containers() {
+    let image = "tree /srv/box; systemctl start docker; ln /srv/box/bin/sh /srv/box/bin/cat
+        tar -C /srv/box -c . | docker import - busybox; trap 'systemctl stop docker docker.socket containerd' EXIT";
+    follow("containers.md", &format!("{HELPERS} {image}"), &[]);
 }
 
 #[test]

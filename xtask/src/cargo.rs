@@ -67,7 +67,7 @@ impl Programs {
         setup::need(&[Need::EBPF])?;
         let mut cargo = command();
         // Always the whole workspace, so that features resolve the same way and dependencies build once.
-        cargo.args(["build", "--workspace", "--bin=isons", "--bin=isons-guest-init"]).args(targets);
+        cargo.args(["build", "--workspace", "--bin=isons", "--bin=isons-oci", "--bin=isons-guest-init"]).args(targets);
         if matches!(profile, Profile::Release) {
             cargo.arg("--release");
         }

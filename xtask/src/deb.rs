@@ -59,7 +59,7 @@ fn build(programs: &Programs, directory: &Path) -> Result<PathBuf> {
     // Dates come from the last commit, so that building twice gives the same bytes.
     let git = Command::new("git").current_dir(cargo::workspace()).args(["log", "-1", "--format=%ct"]).read();
     let epoch = std::env::var("SOURCE_DATE_EPOCH").or(git).unwrap_or_else(|_| "315532800".to_owned());
-    add_files(programs.get("isons")?, &tree, &epoch)?;
+    add_files(programs, &tree, &epoch)?;
     let architecture = Command::new("dpkg").arg("--print-architecture").read()?;
     add_control(scratch.path(), &tree, &architecture)?;
 
@@ -72,7 +72,7 @@ fn build(programs: &Programs, directory: &Path) -> Result<PathBuf> {
     Ok(package)
 }
 
-fn add_files(isons: &Path, tree: &Path, epoch: &str) -> Result<()> {
+fn add_files(programs: &Programs, tree: &Path, epoch: &str) -> Result<()> {
     for directory in ["DEBIAN", "etc/isons", "usr/bin"] {
         fs::create_dir_all(tree.join(directory))?;
     }
@@ -81,11 +81,14 @@ fn add_files(isons: &Path, tree: &Path, epoch: &str) -> Result<()> {
         fs::create_dir_all(to.parent().unwrap_or(tree))?;
         Command::new("cp").arg("-R").arg(cargo::workspace().join(from)).arg(to).read()?;
     }
-    let mut strip = Command::new("strip");
-    strip.args(["--remove-section=.comment", "-o"]).arg(tree.join("usr/bin/isons")).arg(isons).read()?;
+    for name in ["isons", "isons-oci"] {
+        let mut strip = Command::new("strip");
+        strip.args(["--remove-section=.comment", "-o"]).arg(tree.join("usr/bin").join(name));
+        strip.arg(programs.get(name)?).read()?;
+    }
 
     let share = tree.join("usr/share");
-    Command::new(isons).arg("generate").arg(&share).read()?;
+    Command::new(programs.get("isons")?).arg("generate").arg(&share).read()?;
     // Debian's zsh looks here for what packages bring.
     fs::rename(share.join("zsh/site-functions"), share.join("zsh/vendor-completions"))?;
 

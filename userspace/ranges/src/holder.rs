@@ -48,6 +48,11 @@ pub enum Party {
         pid: Option<u32>,
         comm: Option<String>,
     },
+    /// A container of the OCI runtime.
+    Container {
+        id: String,
+        name: Option<String>,
+    },
 }
 
 impl Display for Party {
@@ -60,6 +65,8 @@ impl Display for Party {
             }
             Self::Range { name, raw: false } => write!(f, "range {name}"),
             Self::Range { name, raw: true } => write!(f, "a raw line of range {name}"),
+            Self::Container { id, name: Some(name) } => write!(f, "container {name} ({id:.12})"),
+            Self::Container { id, name: None } => write!(f, "container {id}"),
             Self::Namespace { inode, owner_uid, pid, comm } => {
                 write!(f, "namespace {inode}, owner uid {owner_uid}")?;
                 pid.iter().try_for_each(|pid| write!(f, ", pid {pid}"))?;

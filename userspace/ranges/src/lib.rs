@@ -16,6 +16,7 @@ mod lock;
 mod map_arg;
 mod map_check;
 mod named;
+mod other_files;
 mod pool;
 mod replace;
 mod reserved;

@@ -51,6 +51,11 @@ impl Reservations {
         Ok(&self.reserved)
     }
 
+    /// A text that changes whenever one of the files does, for a caller that keeps the result between runs.
+    pub fn fingerprint(&self) -> String {
+        format!("{:?}", self.stamps())
+    }
+
     fn of_kind<K: IdKind>(&self, survey: &Survey) -> Result<IdSet<K>> {
         let file = self.host.subid_file::<K>()?;
         let mut ids: Vec<_> = file.entries().filter_map(|entry| entry.range()).collect();

@@ -173,7 +173,7 @@ impl MountInfo {
 }
 
 /// Undoes the kernel's `\040` escapes.
-fn unescape(mut field: &[u8]) -> OsString {
+pub(crate) fn unescape(mut field: &[u8]) -> OsString {
     let mut bytes = Vec::with_capacity(field.len());
     loop {
         let byte;

@@ -6,6 +6,7 @@ mod exclusive;
 mod guard;
 mod kernel;
 mod list;
+mod oci;
 mod ratios;
 mod shift;
 mod subid;
@@ -31,6 +32,9 @@ enum Benchmark {
     /// `isons list` and `who` with ten times the namespaces
     #[command(after_help = "Example:\n  cargo xtask bench list")]
     List(list::Args),
+    /// Starting a container with `isons-oci` over crun, and podman's `--userns=auto`
+    #[command(after_help = "Example:\n  cargo xtask bench oci --kernel debian-6.12")]
+    Oci(oci::Args),
     /// `isons shift` over `chown -R`, on 200,000 files
     #[command(after_help = "Example:\n  cargo xtask bench shift")]
     Shift(shift::Args),
@@ -53,6 +57,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         Benchmark::Boot => boot::run(),
         Benchmark::Broker => broker::run(),
         Benchmark::List(args) => list::run(args),
+        Benchmark::Oci(args) => oci::run(args),
         Benchmark::Shift(args) => shift::run(args),
         Benchmark::Subid => subid::run(),
         Benchmark::Guard(args) => guard::run(&args),

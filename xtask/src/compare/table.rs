@@ -61,6 +61,9 @@ fn rows(part: Part, levels: &[u32]) -> Vec<(String, String)> {
             ("tool.runc-idmap", "podman and runc, idmapped volume"),
             ("tool.podman-rootless", "rootless podman"),
             ("tool.podman-keep-id", "rootless `--userns keep-id`, two at once"),
+            ("tool.docker-isons", "Docker and `isons-oci`, two at once"),
+            ("tool.podman-isons", "podman and `isons-oci`, two at once"),
+            ("tool.ctr-isons", "containerd and `isons-oci`, two at once"),
         ]),
         Part::Cost => [
             levels.iter().map(|&alive| (format!("make.{alive}"), make_label(alive))).collect(),

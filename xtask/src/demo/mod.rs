@@ -1,5 +1,6 @@
 //! `cargo xtask demo`: both halves of isons at work, with real commands and their real output.
 
+mod docker;
 mod transcript;
 
 use anyhow::Result;
@@ -15,6 +16,7 @@ pub(crate) fn run() -> Result<()> {
     let programs = Programs::build(Profile::Dev, &[])?;
     // Debian's kernel needs no build, so a newcomer sees something early.
     play("Debian's newest kernel, unmodified", &Guest::new(&programs, Kernel::DEBIAN_LATEST), "root", &unmodified())?;
+    docker::run(&programs)?;
     play("The patched kernel", &Guest::new(&programs, Kernel::Patched), "alice", &patched())?;
     play("The patched kernel, with the broker", &Guest::new(&programs, Kernel::Patched), "root", &brokered())?;
     println!("\nEvery step turned out as described.");

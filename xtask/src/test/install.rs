@@ -29,7 +29,9 @@ pub(super) fn check() -> Result<()> {
     );
 
     install().step("Running cargo install")?;
-    let installed: Vec<_> = fs::read_dir(scratch.path().join("bin"))?.flatten().map(|file| file.file_name()).collect();
-    ensure!(installed == ["isons"], "cargo installed {installed:?}");
+    let mut installed: Vec<_> =
+        fs::read_dir(scratch.path().join("bin"))?.flatten().map(|file| file.file_name()).collect();
+    installed.sort();
+    ensure!(installed == ["isons", "isons-oci"], "cargo installed {installed:?}");
     Command::new(scratch.path().join("bin/isons")).arg("--version").read().map(drop)
 }

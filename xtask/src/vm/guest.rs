@@ -176,6 +176,7 @@ impl Guest {
         initramfs.copy(init, Path::new("/init"))?;
         initramfs.libraries(&[init], Path::new("/"))?;
         initramfs.copy(isons, &in_root("/usr/local/bin/isons"))?;
+        initramfs.copy(self.programs.get("isons-oci")?, &in_root("/usr/local/bin/isons-oci"))?;
         let recipes = cargo::workspace().join("qemu/rootfs");
         match self.rootfs {
             Rootfs::Minimal => {

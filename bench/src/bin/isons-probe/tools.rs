@@ -75,6 +75,13 @@ fn tools(runtime: &mut Runtime) -> Result<Vec<Tool>> {
         tool("runc-idmap", false, &[idmapped("runc", runtime.fresh_range()?)]),
         tool("podman-rootless", true, &[podman("crun", "--cgroups=disabled")]),
         tool("podman-keep-id", true, &twice(&podman("crun", "--cgroups=disabled --userns=keep-id"))),
+        tool("docker-isons", false, &twice("docker run --rm -i --network=none --runtime=isons box")),
+        tool("podman-isons", false, &twice(&podman("isons", ""))),
+        tool(
+            "ctr-isons",
+            false,
+            &["a", "b"].map(|id| format!("ctr run --rm --runc-binary=isons-oci --rootfs {ROOTFS} {id}")),
+        ),
     ])
 }
 
@@ -120,6 +127,13 @@ fn prepare() -> Result<()> {
         symlink("busybox", format!("{ROOTFS}/bin/{applet}"))?;
     }
     fs::create_dir_all("/srv/volume")?;
+
+    let engines = format!(
+        "isons oci install docker && isons oci install podman && systemctl start docker && \
+         tar -C {ROOTFS} -c . | docker import - box"
+    );
+    let started = Command::new("sh").args(["-c", &engines]).stdout(Stdio::null()).status()?;
+    ensure!(started.success(), "setting up the engines ended with {started}");
 
     let added = Command::new("useradd").args(["-m", "-U", USER]).status()?;
     ensure!(added.success(), "useradd ended with {added}");

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use isons_idmap::Printable;
+use isons_oci::Container;
 use isons_sys::ns::{MapLine, UserNs};
 use isons_sys::scan::{self, Namespace};
 use nix::unistd::{User, geteuid};
@@ -35,6 +36,8 @@ struct Entry<'a> {
     pids: &'a [u32],
     uid_map: Vec<Extent>,
     gid_map: Vec<Extent>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    containers: &'a [Container],
 }
 
 #[derive(Serialize)]
@@ -65,15 +68,20 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
         })?,
     };
     let mut accounts = Accounts::default();
+    let mut containers = HashMap::<_, Vec<_>>::new();
+    for container in isons_oci::containers() {
+        containers.entry(container.namespace).or_default().push(container);
+    }
+    let containers = |namespace: &Namespace| containers.get(&namespace.inode).map_or(&[][..], Vec::as_slice);
     let tree = tree(&scan.namespaces);
     if args.json {
         let entries = tree.iter().map(|(_, namespace)| {
             let primary_gid = || accounts.get(namespace.owner_uid).map(|account| account.gid.as_raw());
-            entry(namespace, owner_gids.get(&namespace.inode).copied().or_else(primary_gid))
+            entry(namespace, owner_gids.get(&namespace.inode).copied().or_else(primary_gid), containers(namespace))
         });
         output::json(&entries.collect::<Vec<_>>())?;
     } else {
-        let rows = tree.iter().map(|(branch, namespace)| row(branch, namespace, &mut accounts));
+        let rows = tree.iter().map(|(branch, namespace)| row(branch, namespace, containers(namespace), &mut accounts));
         print_table(rows)?;
     }
     if scan.hidden > 0 {
@@ -97,7 +105,7 @@ fn evident_owner_gid(namespace: &Namespace, open: &UserNs) -> Option<u32> {
     }
 }
 
-fn entry(namespace: &Namespace, owner_gid: Option<u32>) -> Entry<'_> {
+fn entry<'a>(namespace: &'a Namespace, owner_gid: Option<u32>, containers: &'a [Container]) -> Entry<'a> {
     let extents = |lines: &[MapLine]| {
         lines.iter().map(|&MapLine { inside, outside, count }| Extent { inside, outside, count }).collect()
     };
@@ -110,6 +118,7 @@ fn entry(namespace: &Namespace, owner_gid: Option<u32>) -> Entry<'_> {
         pids: &namespace.pids,
         uid_map: extents(&namespace.raw_maps.uid),
         gid_map: extents(&namespace.raw_maps.gid),
+        containers,
     }
 }
 
@@ -134,7 +143,7 @@ fn tree(namespaces: &[Namespace]) -> Vec<(String, &Namespace)> {
     ordered
 }
 
-fn row(branch: &str, namespace: &Namespace, accounts: &mut Accounts) -> [String; 5] {
+fn row(branch: &str, namespace: &Namespace, containers: &[Container], accounts: &mut Accounts) -> [String; 5] {
     let uid = namespace.owner_uid;
     let owner = match accounts.get(uid) {
         Some(account) => format!("{} ({uid})", Printable::new(&account.name)),
@@ -146,8 +155,17 @@ fn row(branch: &str, namespace: &Namespace, accounts: &mut Accounts) -> [String;
         owner,
         map(&namespace.raw_maps.uid),
         map(&namespace.raw_maps.gid),
-        describe_processes(&namespace.pids),
+        describe_processes(&namespace.pids) + &describe_containers(containers),
     ]
+}
+
+fn describe_containers(containers: &[Container]) -> String {
+    let names: Vec<_> = containers.iter().map(|it| it.name.as_deref().unwrap_or(&it.id)).collect();
+    match names[..] {
+        [] => String::new(),
+        [name] => format!(", in container {name}"),
+        _ => format!(", in containers {}", names.join(", ")),
+    }
 }
 
 fn describe_map(lines: &[MapLine]) -> String {

@@ -8,6 +8,7 @@ mod guard;
 mod guard_check;
 mod list;
 mod map;
+mod oci;
 mod range;
 mod run;
 mod shift;
@@ -31,6 +32,8 @@ pub(crate) enum Command {
     Daemon(daemon::Args),
     /// Run a command in a new user namespace
     Run(run::Args),
+    /// Give the containers of Docker, podman or containerd ids of their own
+    Oci(oci::Args),
     /// Read, check and edit /etc/subuid and /etc/subgid
     Subid(subid::Args),
     /// Allocate named id ranges that overlap nothing
@@ -54,6 +57,7 @@ impl Command {
             Self::Events(args) => events::run(args, root),
             Self::Daemon(args) => daemon::run(args, root),
             Self::Run(args) => run::run(args, root),
+            Self::Oci(args) => oci::run(args, root),
             Self::Subid(args) => subid::run(args, root),
             Self::Range(args) => range::run(args, root),
             Self::Map(args) => map::run(args, root),

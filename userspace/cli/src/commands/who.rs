@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use isons_idmap::{Gids, Id, IdKind, IdMap, Kind, Maps, Printable, Uids};
+use isons_oci::Container;
 use isons_ranges::{Holder, Host, Party};
 use isons_sys::scan::{self, Scan};
 use serde::Serialize;
@@ -76,7 +77,14 @@ fn holders<K: IdKind>(
             ids,
         })
     });
-    Ok(namespaces.chain(host.holders(id)?).collect())
+    let containers = isons_oci::containers();
+    let named = namespaces.flat_map(|holder| {
+        let is_in = |container: &&Container| matches!(holder.party, Party::Namespace { inode, .. } if inode == container.namespace);
+        let parties = containers.iter().filter(is_in).map(|it| Party::Container { id: it.id.clone(), name: it.name.clone() });
+        let parties: Vec<_> = parties.collect();
+        parties.into_iter().chain([holder.party]).map(move |party| Holder { party, ids: holder.ids })
+    });
+    Ok(named.chain(host.holders(id)?).collect())
 }
 
 fn print<K: IdKind>(id: u32, holders: &[Holder<K>]) -> io::Result<()> {

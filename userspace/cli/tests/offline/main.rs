@@ -10,6 +10,7 @@ mod limits;
 mod manual;
 mod map_check;
 mod maps;
+mod oci;
 mod root;
 mod saved_files;
 mod spellings;

@@ -1,6 +1,7 @@
 //! `isons doctor`.
 
 mod guard;
+mod oci;
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -41,7 +42,10 @@ fn examine(host: &Host) -> Report {
     checks.extend(guard::checks(host));
     checks.extend(isons_ranges::doctor::checks(host));
     checks.push(isons_doctor::systemd_paths_check(host));
-    Report::new(checks)
+    checks.extend(oci::checks(host));
+    let mut report = Report::new(checks);
+    report.add_mode("oci", "docker run --runtime isons", oci::NEEDS);
+    report
 }
 
 fn print(report: &Report) -> io::Result<()> {

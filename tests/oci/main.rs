@@ -1,0 +1,8 @@
+//! `isons-oci`: with bare bundles, and under Docker, podman and containerd.
+
+isons_tests::guest_only!();
+
+mod bundle;
+mod engine;
+mod host;
+mod policies;

@@ -1,0 +1,235 @@
+//! A bundle's `config.json`: typed where we read it, and plain JSON where we edit it, so that no
+//! field is lost.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Read;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use isons_idmap::Printable;
+use nix::libc;
+use serde::{Deserialize, Deserializer};
+use serde_json::Value;
+
+/// An engine's config has some 20 KiB, and the kernel takes 6 MiB of arguments and environment.
+const MAX_MIB: u64 = 16;
+
+pub(crate) struct Config {
+    /// As the engine wrote it.
+    pub(crate) spec: Spec,
+    /// What crun will get.
+    pub(crate) edited: Value,
+    pub(crate) bundle: PathBuf,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Spec {
+    pub(crate) root: Root,
+    pub(crate) process: Process,
+    pub(crate) linux: Linux,
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) mounts: Vec<Mount>,
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) annotations: BTreeMap<String, String>,
+    #[serde(rename = "hooks")]
+    _hooks: Option<Hooks>,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Root {
+    pub(crate) path: PathBuf,
+    #[serde(default)]
+    pub(crate) readonly: bool,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Process {
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) user: User,
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) args: Vec<String>,
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) env: Vec<String>,
+    #[serde(default)]
+    pub(crate) cwd: PathBuf,
+    #[serde(default, deserialize_with = "or_null")]
+    capabilities: Capabilities,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct User {
+    pub(crate) uid: u32,
+    pub(crate) gid: u32,
+    #[serde(deserialize_with = "or_null")]
+    pub(crate) additional_gids: Vec<u32>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+struct Capabilities {
+    #[serde(default, deserialize_with = "or_null")]
+    bounding: Vec<String>,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Linux {
+    #[serde(default, deserialize_with = "or_null")]
+    namespaces: Vec<Namespace>,
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) sysctl: BTreeMap<String, String>,
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) devices: Vec<Device>,
+}
+
+#[derive(Debug, Deserialize)]
+pub(crate) struct Namespace {
+    #[serde(rename = "type")]
+    kind: String,
+    path: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Mount {
+    pub(crate) destination: PathBuf,
+    #[serde(default, rename = "type")]
+    pub(crate) kind: String,
+    #[serde(default)]
+    pub(crate) source: PathBuf,
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) options: Vec<String>,
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) uid_mappings: Vec<Value>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Device {
+    pub(crate) path: PathBuf,
+    #[serde(rename = "type")]
+    pub(crate) kind: String,
+    #[serde(default)]
+    pub(crate) major: u32,
+    #[serde(default)]
+    pub(crate) minor: u32,
+    pub(crate) file_mode: Option<u32>,
+    pub(crate) uid: Option<u32>,
+    pub(crate) gid: Option<u32>,
+}
+
+/// Read only to refuse a shape that could not be added to.
+#[derive(Debug, Deserialize)]
+struct Hooks {
+    #[serde(rename = "createRuntime")]
+    _create_runtime: Option<Vec<Value>>,
+}
+
+/// Go writes an empty list or map as `null`.
+fn or_null<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
+    Option::deserialize(from).map(Option::unwrap_or_default)
+}
+
+impl Config {
+    pub(crate) fn read(bundle: &Path) -> Result<Self> {
+        let bundle = std::path::absolute(bundle).context("cannot find the bundle")?;
+        let path = bundle.join("config.json");
+        let config = read_limited(&path).and_then(|bytes| Self::parse(&bytes, bundle));
+        config.with_context(|| format!("cannot use {}", Printable::path(&path)))
+    }
+
+    pub(crate) fn parse(bytes: &[u8], bundle: PathBuf) -> Result<Self> {
+        let text = isons_idmap::text::decode(bytes);
+        let (spec, edited): (Spec, Value) = (serde_json::from_str(&text)?, serde_json::from_str(&text)?);
+        // serde also takes an array for a structure, and an edit by key could not.
+        let parts = ["root", "process", "linux"].map(|key| &edited[key]);
+        let mounts = edited["mounts"].as_array().into_iter().flatten();
+        let hooks = Some(&edited["hooks"]).filter(|hooks| !hooks.is_null());
+        ensure!(parts.into_iter().chain(mounts).chain(hooks).all(Value::is_object), "an array stands for an object");
+        Ok(Self { spec, edited, bundle })
+    }
+
+    /// The root file system's directory, as the engine sees it.
+    pub(crate) fn root(&self) -> PathBuf {
+        self.bundle.join(&self.spec.root.path)
+    }
+
+    /// The list at `keys` in the edited config, made if it is missing.
+    pub(crate) fn list(&mut self, keys: &[&str]) -> &mut Vec<Value> {
+        let value = keys.iter().fold(&mut self.edited, |value, key| &mut value[key]);
+        if !value.is_array() {
+            *value = Value::Array(Vec::new());
+        }
+        let Value::Array(list) = value else { unreachable!("it has just become an array") };
+        list
+    }
+
+    /// Takes a sysctl out of the edited config.
+    pub(crate) fn remove_sysctl(&mut self, key: &str) {
+        self.edited["linux"].get_mut("sysctl").and_then(Value::as_object_mut).map(|sysctl| sysctl.remove(key));
+    }
+
+    /// Adds a mount to both views, at `index`.
+    pub(crate) fn insert_mount(&mut self, index: usize, mount: Value) -> Result<()> {
+        self.spec.mounts.insert(index, Mount::deserialize(&mount)?);
+        self.list(&["mounts"]).insert(index, mount);
+        Ok(())
+    }
+
+    /// Asks for a new namespace in both views.
+    pub(crate) fn add_namespace(&mut self, kind: &str) {
+        self.spec.linux.namespaces.push(Namespace { kind: kind.to_owned(), path: None });
+        self.list(&["linux", "namespaces"]).push(serde_json::json!({ "type": kind }));
+    }
+}
+
+impl Spec {
+    /// `None` if the container is to stay in the runtime's namespace of this kind.
+    pub(crate) fn namespace(&self, kind: &str) -> Option<&Namespace> {
+        self.linux.namespaces.iter().find(|namespace| namespace.kind == kind)
+    }
+
+    /// Whether the container gets a new namespace of this kind.
+    pub(crate) fn makes(&self, kind: &str) -> bool {
+        self.namespace(kind).is_some_and(|namespace| namespace.path().is_none())
+    }
+
+    pub(crate) fn may_have(&self, capability: &str) -> bool {
+        self.process.capabilities.bounding.iter().any(|name| name == capability)
+    }
+}
+
+impl Namespace {
+    /// The namespace to join, or `None` for a new one.
+    pub(crate) fn path(&self) -> Option<&Path> {
+        self.path.as_deref().filter(|path| !path.as_os_str().is_empty())
+    }
+}
+
+impl Mount {
+    pub(crate) fn has(&self, option: &str) -> bool {
+        self.options.iter().any(|given| given == option)
+    }
+
+    pub(crate) fn is_bind(&self) -> bool {
+        self.kind == "bind" || self.has("bind") || self.has("rbind")
+    }
+}
+
+impl User {
+    pub(crate) fn gids(&self) -> impl Iterator<Item = u32> {
+        [self.gid].into_iter().chain(self.additional_gids.iter().copied())
+    }
+}
+
+/// Reads a JSON file of the engine's. Opening a FIFO would otherwise wait for a writer.
+pub(crate) fn read_limited(path: &Path) -> Result<Vec<u8>> {
+    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    let metadata = file.metadata()?;
+    ensure!(metadata.is_file(), "it is not a regular file");
+    ensure!(metadata.len() <= MAX_MIB << 20, "it is larger than the limit of {MAX_MIB} MiB");
+    let mut bytes = Vec::with_capacity(metadata.len() as usize + 1);
+    file.take(MAX_MIB << 20).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}

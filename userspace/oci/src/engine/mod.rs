@@ -1,0 +1,116 @@
+//! Telling a container engine of the runtime. Each engine's edit is a function from text to text.
+
+mod containerd;
+mod docker;
+mod podman;
+mod toml_lines;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use isons_ranges::Host;
+
+/// What engines know the runtime as.
+const NAME: &str = "isons";
+
+/// A container engine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Engine {
+    /// Docker's daemon.
+    Docker,
+    /// Rootful podman.
+    Podman,
+    /// containerd's CRI plugin, which Kubernetes uses.
+    Containerd,
+}
+
+/// The runtime as an engine's config has it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Registration {
+    /// The program that the engine runs.
+    pub program: PathBuf,
+    /// Whether containers get it without asking.
+    pub is_default: bool,
+}
+
+impl Engine {
+    /// Every engine.
+    pub const ALL: &[Self] = &[Self::Docker, Self::Podman, Self::Containerd];
+
+    /// The name of its program.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Docker => "docker",
+            Self::Podman => "podman",
+            Self::Containerd => "containerd",
+        }
+    }
+
+    /// The file that registers the runtime, with no leading `/`.
+    pub fn file(self) -> &'static str {
+        match self {
+            Self::Docker => "etc/docker/daemon.json",
+            Self::Podman => "etc/containers/containers.conf.d/50-isons.conf",
+            Self::Containerd => "etc/containerd/config.toml",
+        }
+    }
+
+    /// The command that makes it read that file again, if it needs one. Running containers survive it.
+    pub fn reload(self) -> Option<&'static str> {
+        match self {
+            Self::Docker => Some("systemctl reload docker"),
+            Self::Podman => None,
+            Self::Containerd => Some("systemctl restart containerd"),
+        }
+    }
+
+    /// `None` if the runtime is not registered.
+    pub fn registration(self, host: &Host) -> Result<Option<Registration>> {
+        let bytes = host.read_file(self.file())?.unwrap_or_default();
+        let read = match self {
+            Self::Docker => docker::registration,
+            Self::Podman => podman::registration,
+            Self::Containerd => containerd::registration,
+        };
+        text(&bytes).and_then(read).with_context(|| format!("cannot read /{}", self.file()))
+    }
+
+    /// Registers `program`. Without `as_default`, the default stays what it is. Returns whether the file changed.
+    pub fn install(self, host: &Host, program: &Path, as_default: bool) -> Result<bool> {
+        let program =
+            program.to_str().context("the runtime's path is not UTF-8, and no engine's config can hold it")?;
+        let install = match self {
+            Self::Docker => docker::install,
+            Self::Podman => podman::check_main_file(host).map(|()| podman::install)?,
+            Self::Containerd => containerd::install,
+        };
+        self.change(host, |text| install(text, program, as_default).map(Some))
+    }
+
+    /// Takes the runtime out, and brings back the default that it replaced. Returns whether the file changed.
+    pub fn uninstall(self, host: &Host) -> Result<bool> {
+        if host.read_file(self.file())?.is_none() {
+            return Ok(false);
+        }
+        self.change(host, |text| match self {
+            Self::Docker => docker::uninstall(text).map(Some),
+            Self::Podman => podman::uninstall(text),
+            Self::Containerd => containerd::uninstall(text).map(Some),
+        })
+    }
+
+    fn change(self, host: &Host, edit: impl Fn(&str) -> Result<Option<String>>) -> Result<bool> {
+        let changed = host.change_file(self.file(), |bytes| {
+            let (bytes, old) = bytes.map_or(Ok((&[][..], "")), |bytes| text(bytes).map(|text| (bytes, text)))?;
+            anyhow::Ok(edit(old)?.map(|new| if new == old { bytes.to_vec() } else { new.into_bytes() }))
+        });
+        changed.with_context(|| format!("/{} is left as it was", self.file()))
+    }
+}
+
+/// Docker reads a file with a byte-order mark, and none of the engines needs one.
+fn text(bytes: &[u8]) -> Result<&str> {
+    Ok(str::from_utf8(bytes).context("it is not UTF-8")?.trim_start_matches('\u{feff}'))
+}

@@ -1,0 +1,32 @@
+//! What `isons-oci` adds to the start of a container.
+
+use std::io;
+
+use anyhow::{Result, ensure};
+
+use crate::cargo::{Profile, Programs};
+use crate::kernel::Kernel;
+use crate::vm::{Guest, Rootfs};
+
+const PROBE: &str = "oci-bench";
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// As for `vm`
+    #[arg(long, default_value = "patched")]
+    kernel: Kernel,
+
+    /// The number of files in the large image; the small one has 100
+    #[arg(long, default_value_t = 100_000)]
+    files: u32,
+}
+
+pub(super) fn run(args: Args) -> Result<()> {
+    let programs = Programs::build(Profile::from_env()?, &[PROBE])?;
+    let guest = Guest { rootfs: Rootfs::Debian, icount: true, ..Guest::new(&programs, args.kernel) };
+    println!("Millions of instructions, waits and kernel included, and the ratio to crun:");
+    let command = [PROBE, "100", &args.files.to_string()];
+    let status = guest.with_program(PROBE)?.run(&command, &mut io::stdout(), &mut io::stderr())?;
+    ensure!(status == 0, "{PROBE} ended with status {status}");
+    Ok(())
+}
