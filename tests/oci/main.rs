@@ -6,3 +6,4 @@ mod bundle;
 mod engine;
 mod host;
 mod policies;
+mod reboot;

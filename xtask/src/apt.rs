@@ -55,6 +55,15 @@ pub(crate) fn unpacked(requests: &[&str]) -> Result<PathBuf> {
     })
 }
 
+/// A line of `sources.list` for a suite of the system's Debian mirror.
+pub(crate) fn source_line(suite: &str) -> Result<String> {
+    Ok(line(&Mirrors::find()?.main, suite))
+}
+
+fn line(uri: &str, suite: &str) -> String {
+    format!("deb [signed-by={KEYRING} target=Packages] {uri} {suite} main\n")
+}
+
 /// The suites' package lists, which are fresh and locked while this value lives.
 pub(crate) struct Archive {
     config: PathBuf,
@@ -168,8 +177,7 @@ impl Mirrors {
     fn sources(&self) -> String {
         let main = SUITES.map(|suite| (&self.main, suite));
         let security = self.security.iter().flat_map(|uri| SECURITY_SUITES.map(|suite| (uri, suite)));
-        let line = |(uri, suite)| format!("deb [signed-by={KEYRING} target=Packages] {uri} {suite} main\n");
-        main.into_iter().chain(security).map(line).collect()
+        main.into_iter().chain(security).map(|(uri, suite)| line(uri, suite)).collect()
     }
 }
 

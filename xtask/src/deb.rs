@@ -79,7 +79,7 @@ fn add_files(programs: &Programs, tree: &Path, epoch: &str) -> Result<()> {
     for (from, to) in FILES {
         let to = tree.join(to);
         fs::create_dir_all(to.parent().unwrap_or(tree))?;
-        Command::new("cp").arg("-R").arg(cargo::workspace().join(from)).arg(to).read()?;
+        Command::new("cp").args(["-R", "--dereference"]).arg(cargo::workspace().join(from)).arg(to).read()?;
     }
     for name in ["isons", "isons-oci"] {
         let mut strip = Command::new("strip");

@@ -7,9 +7,11 @@ mod bench;
 mod bindings;
 mod cache;
 mod cargo;
+mod cluster;
 mod compare;
 mod deb;
 mod demo;
+mod image;
 mod kernel;
 mod process;
 mod selftests;
@@ -32,8 +34,12 @@ enum Task {
     /// Install what every task needs; each other task installs only its own share
     Setup(setup::Args),
     /// Show the guard refusing an overlap, and isolated namespaces at work
-    #[command(after_help = "Example:\n  cargo xtask demo")]
-    Demo,
+    #[command(after_help = "Examples:\n  cargo xtask demo\n  cargo xtask demo --cluster")]
+    Demo {
+        /// Show the Helm chart on a Kubernetes cluster instead; this needs micromamba
+        #[arg(long)]
+        cluster: bool,
+    },
     /// Build target/release/isons
     #[command(after_help = "Example:\n  cargo xtask build && target/release/isons doctor")]
     Build,
@@ -53,13 +59,16 @@ enum Task {
     /// Build target/debian/isons_*.deb
     #[command(after_help = "Example:\n  cargo xtask deb && sudo apt install ./target/debian/isons_*.deb")]
     Deb,
+    /// Build target/image/isons.tar, the Helm chart's container image
+    #[command(after_help = "Example:\n  cargo xtask image && sudo ctr -n k8s.io images import target/image/isons.tar")]
+    Image,
 }
 
 impl Task {
     fn run(self) -> Result<ExitCode> {
         match self {
             Self::Setup(args) => return setup::run(&args),
-            Self::Demo => demo::run()?,
+            Self::Demo { cluster } => demo::run(cluster)?,
             Self::Build => println!("{}", Programs::build(Profile::Release, &[])?.get("isons")?.display()),
             Self::Test(args) => return test::run(&args),
             Self::Vm(args) => return vm::run(args).map(ExitCode::from),
@@ -68,6 +77,7 @@ impl Task {
             Self::Bench(args) => bench::run(args)?,
             Self::Compare(args) => compare::run(&args)?,
             Self::Deb => println!("{}", deb::run()?.display()),
+            Self::Image => println!("{}", image::run()?.display()),
         }
         Ok(ExitCode::SUCCESS)
     }

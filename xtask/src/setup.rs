@@ -1,13 +1,14 @@
 //! Installs what a task needs, when it first needs it. Nothing here ever removes a package.
 
 mod needs;
+mod packages;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 use std::{env, fs};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
 
 pub(crate) use self::needs::{Need, find_program};
 use self::needs::{Sign, Tool};
@@ -65,7 +66,7 @@ pub(crate) fn need(needs: &[Need]) -> Result<()> {
         eprintln!("Installing what is missing:{}", wanted.describe());
     }
     if !wanted.tools.is_empty() {
-        install_packages(&wanted.packages(), &distribution)?;
+        packages::install(&wanted.packages(), &distribution.codename)?;
     }
     let left = missing();
     ensure!(left.tools.is_empty(), "this system's packages did not bring:{}", left.describe());
@@ -143,37 +144,6 @@ impl Missing {
         }
         text
     }
-}
-
-/// Installs those of `packages` that the system's apt offers.
-fn install_packages(packages: &BTreeSet<&str>, distribution: &Distribution) -> Result<()> {
-    update_package_lists()?;
-    let known = Command::new("apt-cache").arg("pkgnames").read()?;
-    let offered: BTreeSet<_> = known.lines().filter(|name| packages.contains(name)).collect();
-    if offered.is_empty() {
-        return Ok(());
-    }
-    // Where part of QEMU came from backports, only the backport of the rest fits beside it.
-    let backports = format!("--target-release={}-backports", distribution.codename);
-    let mut refusal = None;
-    for suite in [None, Some(&backports)] {
-        let mut install = vec!["install", "--yes", "--no-install-recommends", "--no-remove"];
-        install.extend(suite.map(String::as_str).into_iter().chain(offered.iter().copied()));
-        match Command::new("apt-get").arg("--simulate").args(&install).read() {
-            Err(error) => _ = refusal.get_or_insert(error),
-            Ok(_) => {
-                return privileged("env")?
-                    .args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-o", "DPkg::Lock::Timeout=600"])
-                    .args(install)
-                    .step("Installing the packages");
-            }
-        }
-    }
-    bail!(
-        "apt cannot install these without removing or breaking another package: {:#}\n  \
-         help: settle the conflict with apt yourself, or put the programs on PATH in another way",
-        refusal.context("apt was not asked")?
-    )
 }
 
 fn install_bpf_linker() -> Result<()> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use isons_sys::log::{Line, Shares, WINDOW};
 
-use crate::{Journal, Result};
+use crate::{Event, Journal, Result};
 
 const POLL: Duration = Duration::from_millis(500);
 
@@ -13,10 +13,15 @@ const POLL: Duration = Duration::from_millis(500);
 ///
 /// It follows the guard across restarts, and waits while none is running.
 pub async fn log_events() -> Infallible {
+    log_events_with(|_| String::new()).await
+}
+
+/// As [`log_events`], and ends each line with what `remark` says of its event.
+pub async fn log_events_with(remark: fn(&Event) -> String) -> Infallible {
     let (mut journal, mut shares) = (Journal::default(), Shares::default());
     let mut last_error = None;
     loop {
-        let error = log_new_events(&mut journal, &mut shares).err().map(|error| error.to_string());
+        let error = log_new_events(&mut journal, &mut shares, remark).err().map(|error| error.to_string());
         if let Some(error) = error.as_ref().filter(|_| error != last_error) {
             tracing::error!("cannot read the guard's events: {error}");
         }
@@ -25,11 +30,11 @@ pub async fn log_events() -> Infallible {
     }
 }
 
-fn log_new_events(journal: &mut Journal, shares: &mut Shares) -> Result<()> {
+fn log_new_events(journal: &mut Journal, shares: &mut Shares, remark: fn(&Event) -> String) -> Result<()> {
     let batch = journal.read()?.unwrap_or_default();
     for event in batch.events {
         match shares.count(event.lane) {
-            Line::Within => tracing::warn!("{} {event}", event.timestamp()),
+            Line::Within => tracing::warn!("{} {event}{}", event.timestamp(), remark(&event)),
             Line::FirstBeyond => tracing::warn!("one user's further events are not logged for up to {WINDOW:?}"),
             Line::Beyond => {}
         }

@@ -51,8 +51,12 @@ impl Display for MetricsAddress {
     }
 }
 
+/// A socket that is bound, and not served yet.
 #[derive(Debug)]
 pub struct MetricsServer(Listener);
+
+/// Gives the reason why the server's owner is not ready, if there is one.
+type Readiness = Arc<dyn Fn() -> Option<String> + Send + Sync>;
 
 #[derive(Debug)]
 enum Listener {
@@ -64,6 +68,7 @@ trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
 impl MetricsServer {
+    /// Listens on `address`.
     pub async fn bind(address: &MetricsAddress) -> Result<Self> {
         let listener = match address {
             MetricsAddress::Tcp(address) => TcpListener::bind(address).await.map(Listener::Tcp),
@@ -74,15 +79,27 @@ impl MetricsServer {
 
     /// Answers `GET /metrics`.
     pub async fn serve(self) -> Infallible {
+        self.run(None).await
+    }
+
+    /// Also answers `GET /ready`: with 503 while `obstacle` names one, and else with 200.
+    pub async fn serve_with_readiness(
+        self,
+        obstacle: impl Fn() -> Option<String> + Send + Sync + 'static,
+    ) -> Infallible {
+        self.run(Some(Arc::new(obstacle))).await
+    }
+
+    async fn run(self, readiness: Option<Readiness>) -> Infallible {
         let (clients, reading) = (Arc::new(Semaphore::new(MAX_CLIENTS)), Arc::new(Mutex::new(())));
         loop {
             let seat = Arc::clone(&clients).acquire_owned().await;
             match self.accept().await {
                 Ok(stream) => {
-                    let reading = Arc::clone(&reading);
+                    let (reading, readiness) = (Arc::clone(&reading), readiness.clone());
                     tokio::spawn(async move {
                         // A client that fails or dawdles is simply dropped.
-                        let _ = tokio::time::timeout(CLIENT_TIMEOUT, answer(stream, &reading)).await;
+                        let _ = tokio::time::timeout(CLIENT_TIMEOUT, answer(stream, &reading, readiness)).await;
                         drop(seat);
                     });
                 }
@@ -112,7 +129,7 @@ async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
     UnixListener::bind(path)
 }
 
-async fn answer(mut stream: Box<dyn Stream>, reading: &Mutex<()>) -> io::Result<()> {
+async fn answer(mut stream: Box<dyn Stream>, reading: &Mutex<()>, readiness: Option<Readiness>) -> io::Result<()> {
     let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
     while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
@@ -125,6 +142,10 @@ async fn answer(mut stream: Box<dyn Stream>, reading: &Mutex<()>) -> io::Result<
                 Err(error) => ("500 Internal Server Error", format!("{error}\n")),
             }
         }
+        ["GET", "/ready", ..] if let Some(obstacle) = readiness => match obstacle() {
+            None => ("200 OK", "ready\n".to_owned()),
+            Some(obstacle) => ("503 Service Unavailable", format!("{obstacle}\n")),
+        },
         _ => ("404 Not Found", "only `GET /metrics` is served\n".to_owned()),
     };
     let headers = "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\nConnection: close";

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use crate::config::Manifest;
 use crate::prompt::Desk;
-use crate::{Mode, Result, pins, support};
+use crate::{Config, Mode, Result, pins, support};
 use isons_bpf::Attempt;
 
 /// The guard that is in force.
@@ -73,7 +73,7 @@ pub fn status() -> Result<Option<Running>> {
             mode: config.mode,
             policy: config.policy.name().to_owned(),
             version,
-            attached: pins::program_ids(dir).len() == programs && !support::tracing_is_off(),
+            attached: is_attached(dir, programs),
             namespaces: Table { used: usage.namespaces, capacity: config.capacity },
             index: Table { used: usage.entries, capacity: config.index_entries() },
             claims: usage.claims,
@@ -85,6 +85,21 @@ pub fn status() -> Result<Option<Running>> {
             lost_events: lost,
         })
     })
+}
+
+/// The settings of the guard that is in force, or `None` if there is none.
+pub fn settings() -> Result<Option<Config>> {
+    pins::read_active(|dir| Ok(Manifest::read(dir)?.config))
+}
+
+/// Whether a whole guard is in force with `config`.
+pub fn is_in_force(config: &Config) -> Result<bool> {
+    let matches = |dir: &Path| Manifest::read(dir).map(|it| it.config == *config && is_attached(dir, it.programs));
+    Ok(pins::read_active(matches)? == Some(true))
+}
+
+fn is_attached(generation: &Path, programs: usize) -> bool {
+    pins::program_ids(generation).len() == programs && !support::tracing_is_off()
 }
 
 pub(crate) fn usage(generation: &Path) -> Result<Usage> {

@@ -20,6 +20,7 @@ mod lifecycle;
 mod mounts;
 mod name;
 mod network;
+mod probe;
 mod process;
 mod record;
 mod report;
@@ -35,6 +36,7 @@ use crate::args::{Action, Invocation};
 use crate::crun::Crun;
 pub use crate::crun::find_program;
 pub use crate::engine::{Engine, Registration};
+pub use crate::probe::isolates_overlays;
 pub use crate::record::{Container, containers};
 
 const USAGE: &str = "\

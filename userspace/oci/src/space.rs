@@ -114,7 +114,7 @@ pub(crate) fn outermost(mut namespace: UserNs) -> Result<Option<UserNs>> {
 }
 
 /// An isolated namespace, or why this kernel has none for the container.
-fn isolated(root: &Path) -> Result<Result<UserNs, &'static str>> {
+pub(crate) fn isolated(root: &Path) -> Result<Result<UserNs, &'static str>> {
     if !clone::isolated_supported() {
         return Ok(Err("this kernel has no isolated user namespaces"));
     }

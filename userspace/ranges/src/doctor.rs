@@ -33,7 +33,8 @@ pub fn checks(host: &Host) -> Vec<Check> {
         ("store", store(host)),
         ("broker", broker(host)),
     ];
-    checks.map(|(name, outcome)| Check { name, outcome }).into()
+    let kubelet = crate::kubelet::check(host).map(|it| ("kubelet", it.unwrap_or_else(|e| failed(Status::Unknown, e))));
+    checks.into_iter().chain(kubelet).map(|(name, outcome)| Check { name, outcome }).collect()
 }
 
 impl isons_doctor::Files for Host {

@@ -12,6 +12,7 @@ mod error;
 mod fakeroot;
 mod holder;
 mod host;
+mod kubelet;
 mod lock;
 mod map_arg;
 mod map_check;

@@ -26,6 +26,7 @@ pub(super) fn run() -> Result<()> {
         image: &Kernel::Patched.image(None)?,
         initramfs: &initramfs.write()?,
         disks: Vec::new(),
+        lasting_disk: None,
         append: "",
         memory_mib: 1024,
         cpus: crate::vm::DEFAULT_CPUS,

@@ -2,6 +2,7 @@
 
 mod boot;
 mod broker;
+mod cluster;
 mod exclusive;
 mod guard;
 mod kernel;
@@ -29,6 +30,9 @@ enum Benchmark {
     /// Lending a range, with 10,000 lent, against systemd-nsresourced
     #[command(after_help = "Example:\n  cargo xtask bench broker")]
     Broker,
+    /// Starting a pod with the runtime over the default one, and the memory of the chart's pod
+    #[command(after_help = "Example:\n  cargo xtask bench cluster")]
+    Cluster(cluster::Args),
     /// `isons list` and `who` with ten times the namespaces
     #[command(after_help = "Example:\n  cargo xtask bench list")]
     List(list::Args),
@@ -56,6 +60,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     match args.benchmark {
         Benchmark::Boot => boot::run(),
         Benchmark::Broker => broker::run(),
+        Benchmark::Cluster(args) => cluster::run(args),
         Benchmark::List(args) => list::run(args),
         Benchmark::Oci(args) => oci::run(args),
         Benchmark::Shift(args) => shift::run(args),

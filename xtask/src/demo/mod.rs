@@ -1,5 +1,6 @@
 //! `cargo xtask demo`: both halves of isons at work, with real commands and their real output.
 
+mod cluster;
 mod docker;
 mod transcript;
 
@@ -12,15 +13,19 @@ use crate::vm::Guest;
 
 const REFUSED: &str = "Operation not permitted";
 
-pub(crate) fn run() -> Result<()> {
+pub(crate) fn run(on_a_cluster: bool) -> Result<()> {
     let programs = Programs::build(Profile::Dev, &[])?;
-    // Debian's kernel needs no build, so a newcomer sees something early.
-    play("Debian's newest kernel, unmodified", &Guest::new(&programs, Kernel::DEBIAN_LATEST), "root", &unmodified())?;
-    docker::run(&programs)?;
-    play("The patched kernel", &Guest::new(&programs, Kernel::Patched), "alice", &patched())?;
-    play("The patched kernel, with the broker", &Guest::new(&programs, Kernel::Patched), "root", &brokered())?;
+    if on_a_cluster { cluster::run(&programs) } else { on_hosts(&programs) }?;
     println!("\nEvery step turned out as described.");
     Ok(())
+}
+
+fn on_hosts(programs: &Programs) -> Result<()> {
+    // Debian's kernel needs no build, so a newcomer sees something early.
+    play("Debian's newest kernel, unmodified", &Guest::new(programs, Kernel::DEBIAN_LATEST), "root", &unmodified())?;
+    docker::run(programs)?;
+    play("The patched kernel", &Guest::new(programs, Kernel::Patched), "alice", &patched())?;
+    play("The patched kernel, with the broker", &Guest::new(programs, Kernel::Patched), "root", &brokered())
 }
 
 fn unmodified() -> Vec<Step> {

@@ -80,6 +80,15 @@ impl Need {
         "the Debian package",
         &[("dpkg-dev", Program("dpkg-shlibdeps")), ("binutils", Program("strip")), ("git", Program("git"))],
     );
+    pub(crate) const IMAGE: Self = Self::new(
+        "the container image",
+        &[
+            ("patchelf", Program("patchelf")),
+            ("binutils", Program("strip")),
+            ("tar", Program("tar")),
+            ("gzip", Program("gzip")),
+        ],
+    );
     pub(crate) const EBPF_CLIPPY: Self =
         Self::new("linting the eBPF programs", &[("rust-web-clippy", File("/usr/bin/cargo-clippy"))]);
     pub(crate) const LINTIAN: Self = Self::new("linting the package", &[("lintian", Program("lintian"))]);
@@ -100,6 +109,7 @@ impl Need {
         Self::KERNEL_CHECKS,
         Self::BINDINGS,
         Self::PACKAGE,
+        Self::IMAGE,
         Self::EBPF_CLIPPY,
         Self::LINTIAN,
         Self::SHELLCHECK,

@@ -6,7 +6,7 @@ use super::progress::Progress;
 use super::{Tally, lint};
 use crate::kernel::source::Source;
 use crate::kernel::{Kernel, Linux, checkpatch, ocfs2, series};
-use crate::{bindings, deb, selftests};
+use crate::{bindings, deb, selftests, setup};
 
 #[derive(Clone, Copy)]
 pub(super) struct Check {
@@ -40,6 +40,7 @@ pub(super) const LINTS: &[Check] = &[
     Check::lint("shellcheck", lint::shellcheck),
     Check::lint("yamllint", lint::yamllint),
     Check::lint("ansible-lint", lint::ansible_lint),
+    Check { name: "helm-lint", slow: false, run: Runner::Many(helm_lint) },
     Check::lint("lintian", deb::lintian),
 ];
 
@@ -56,6 +57,15 @@ pub(super) const OTHERS: &[Check] = &[
     },
     Check { name: "selftests-unchanged", slow: true, run: Runner::Many(selftests::others_are_unchanged) },
 ];
+
+/// The lab cannot install micromamba, and the default tests must run without it.
+fn helm_lint() -> Result<Tally> {
+    if setup::find_program("micromamba").is_none() {
+        println!("helm-lint ... ignored, because Helm comes from conda-forge and micromamba is not on PATH");
+        return Ok(Tally { skipped: 1, ..Tally::default() });
+    }
+    Ok(Tally::of("helm-lint", lint::helm_lint()))
+}
 
 pub(super) fn named(name: &str) -> Option<Check> {
     LINTS.iter().chain(OTHERS).copied().find(|check| check.name == name)

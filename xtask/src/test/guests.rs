@@ -7,11 +7,12 @@ use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 
 use super::progress::Progress;
 use super::suite::{GuestSpec, Suite};
 use super::{Args, Tally};
+use crate::cache;
 use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
 use crate::process::{self, Run};
@@ -20,14 +21,18 @@ use crate::vm::{Guest, Rootfs, rootfs};
 /// Each guest can take 4 GiB.
 const MOST_AT_ONCE: usize = 4;
 const FULL_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
+/// The disk has no journal, so it is made whole before the guest is ended with its programs still running.
+const THEN_FREEZE: &str = r#""$@"; status=$?; fsfreeze --freeze / && exit $status"#;
 
 struct Boot {
     label: String,
     /// Tells it from other boots with the same label.
     identity: String,
     guest: Guest,
-    command: Vec<String>,
-    tests: usize,
+    /// The suite's program in the guest.
+    program: String,
+    tests: Vec<String>,
+    after_reboot: Vec<String>,
 }
 
 pub(super) fn run(suites: &[Suite], wanted: &dyn Fn(&str) -> bool, args: &Args, progress: &Progress) -> Result<Tally> {
@@ -116,9 +121,10 @@ fn plan(
             if args.full {
                 guest.timeout = FULL_TIMEOUT;
             }
-            let flags = [&in_guest, "--test-threads=1", "--include-ignored", "--exact"];
-            let command = flags.into_iter().chain(names.iter().map(|name| name.as_str())).map(Into::into).collect();
-            boots.push(Boot { label, identity: format!("{number} {names:?}"), guest, command, tests: names.len() });
+            let (after_reboot, tests) =
+                names.iter().map(|&name| name.clone()).partition(|name| spec.runs_after_reboot(name));
+            let identity = format!("{number} {names:?}");
+            boots.push(Boot { label, identity, guest, program: in_guest.clone(), tests, after_reboot });
         }
     }
     Ok(tally)
@@ -140,21 +146,41 @@ fn list(program: &Path, flags: &[&str]) -> Result<Vec<String>> {
 }
 
 impl Boot {
-    /// With other guests running, the output is held back so that it stays in one piece.
     fn run(&self, live: bool) -> Tally {
-        eprintln!("Running {} tests of {}", self.tests, self.label);
+        if self.after_reboot.is_empty() {
+            return self.run_once(&self.guest, &[], &self.tests, live);
+        }
+        self.run_twice(live).unwrap_or_else(|error| Tally::of(&self.label, Err(error)))
+    }
+
+    fn run_twice(&self, live: bool) -> Result<Tally> {
+        ensure!(!self.tests.is_empty(), "the tests that follow a reboot need those that come before it");
+        let scratch = tempfile::tempdir_in(cache::root()?)?;
+        let disk = scratch.path().join("root.ext4");
+        Command::new("cp").arg("--sparse=always").args([&rootfs::debian_disk()?, &disk]).read()?;
+        let guest = Guest { lasting_root: Some(disk), ..self.guest.clone() };
+        let mut tally = self.run_once(&guest, &["sh", "-c", THEN_FREEZE, "sh"], &self.tests, live);
+        tally += self.run_once(&guest, &[], &self.after_reboot, live);
+        Ok(tally)
+    }
+
+    /// With other guests running, the output is held back so that it stays in one piece.
+    fn run_once(&self, guest: &Guest, wrapper: &[&str], tests: &[String], live: bool) -> Tally {
+        eprintln!("Running {} tests of {}", tests.len(), self.label);
+        let flags = [&self.program, "--test-threads=1", "--include-ignored", "--exact"];
+        let command: Vec<_> = wrapper.iter().copied().chain(flags).chain(tests.iter().map(String::as_str)).collect();
         let start = Instant::now();
         let mut streams = [(); 2].map(|()| Transcript { bytes: Vec::new(), live });
         let [stdout, stderr] = &mut streams;
-        let result = self.guest.run(&self.command, stdout, stderr);
+        let result = guest.run(&command, stdout, stderr);
         let [stdout, stderr] = streams.map(|stream| String::from_utf8_lossy(&stream.bytes).into_owned());
 
         let held_back = if live { String::new() } else { format!("{stdout}{stderr}") };
         let fault = result.as_ref().err().map(|error| format!("\nerror: {error:#}\n")).unwrap_or_default();
         println!("{held_back}{fault}--- {} took {} s", self.label, start.elapsed().as_secs());
         let mut tally = Tally::of_libtest(&self.label, &stdout, matches!(result, Ok(0)));
-        if tally.failed.is_empty() && tally.passed != self.tests {
-            tally.failed.push(format!("{}: {} results for {} tests", self.label, tally.passed, self.tests));
+        if tally.failed.is_empty() && tally.passed != tests.len() {
+            tally.failed.push(format!("{}: {} results for {} tests", self.label, tally.passed, tests.len()));
         }
         tally
     }

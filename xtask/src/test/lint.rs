@@ -3,16 +3,21 @@
 use std::env;
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
-use crate::cargo;
 use crate::process::Run;
 use crate::setup::{self, Need};
+use crate::{cargo, cluster};
 
 /// A workspace of its own.
 const PROGRAMS: &str = "ebpf/programs";
-const SHELL_SCRIPTS: [&str; 4] =
-    [".ci/run", "packaging/debian/postinst", "packaging/debian/postrm", "packaging/debian/prerm"];
+const SHELL_SCRIPTS: [&str; 5] = [
+    ".ci/run",
+    "qemu/rootfs/start-cluster",
+    "packaging/debian/postinst",
+    "packaging/debian/postrm",
+    "packaging/debian/prerm",
+];
 
 pub(super) fn rustfmt() -> Result<()> {
     for directory in [".", PROGRAMS] {
@@ -64,6 +69,20 @@ pub(super) fn yamllint() -> Result<()> {
     let mut yamllint = Command::new("yamllint");
     yamllint.current_dir(cargo::workspace().join("packaging"));
     yamllint.args(["--strict", "--config-file", "yamllint.yml", "."]).read().map(drop)
+}
+
+/// The chart passes with its defaults and with every option, and its schema refuses wrong values.
+pub(super) fn helm_lint() -> Result<()> {
+    let lint = |values: &str| {
+        let mut helm = cluster::helm()?;
+        helm.args(["lint", "--strict", "--quiet", "--set", values]).arg(cargo::workspace().join(cluster::CHART)).read()
+    };
+    lint("")?;
+    lint("runtime.enabled=false,podMonitor.enabled=true,prometheusRule.enabled=true,guard.policy=version=1")?;
+    for wrong in ["guard.mode=enforcing", "guard.policy=Strict", "guard.capacity=0", "gaurd.mode=enforce"] {
+        ensure!(lint(wrong).is_err_and(|error| error.to_string().contains("schema")), "the schema admits {wrong}");
+    }
+    Ok(())
 }
 
 pub(super) fn ansible_lint() -> Result<()> {

@@ -9,9 +9,9 @@ use serde::Deserialize;
 
 use super::released::Released;
 use crate::cargo::{self, Programs};
-use crate::deb;
 use crate::kernel::Kernel;
 use crate::vm::{self, Guest, Rootfs};
+use crate::{cluster, deb};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -31,7 +31,11 @@ pub(super) struct GuestSpec {
     tests: Vec<String>,
     /// Whether it boots only under `--full`.
     pub(super) full: bool,
+    /// Prefixes of the tests that run in a second boot from the same disk, after the first has lost its power.
+    after_reboot: Vec<String>,
     tree: bool,
+    /// Whether it has what `start-cluster` needs.
+    cluster: bool,
     memory: Option<u32>,
     append: String,
     env: BTreeMap<String, String>,
@@ -70,6 +74,10 @@ impl GuestSpec {
         self.tests.is_empty() || self.tests.iter().any(|prefix| test.starts_with(prefix))
     }
 
+    pub(super) fn runs_after_reboot(&self, test: &str) -> bool {
+        self.after_reboot.iter().any(|prefix| test.starts_with(prefix))
+    }
+
     pub(super) fn guest(&self, programs: &Programs, kernel: Kernel) -> Result<Guest> {
         let mut files = Vec::new();
         for file in &self.files {
@@ -85,7 +93,7 @@ impl GuestSpec {
         if let Some(path) = &self.released_package {
             files.push((Released::get(programs)?.package, path.clone()));
         }
-        Ok(Guest {
+        let guest = Guest {
             rootfs: self.rootfs,
             tree: self.tree,
             files,
@@ -96,6 +104,7 @@ impl GuestSpec {
             cpus: self.cpus.unwrap_or(vm::DEFAULT_CPUS),
             parallel: self.parallel,
             ..Guest::new(programs, kernel)
-        })
+        };
+        if self.cluster { cluster::equip(guest) } else { Ok(guest) }
     }
 }

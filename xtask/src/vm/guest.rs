@@ -48,6 +48,10 @@ pub(crate) struct Guest {
     /// Paths on the host, each with its absolute path in the guest.
     pub(crate) files: Vec<(PathBuf, PathBuf)>,
     pub(crate) shares: Vec<Share>,
+    /// Further ext4 images, each with its mount point.
+    pub(crate) disks: Vec<(PathBuf, PathBuf)>,
+    /// A copy of Debian's disk that keeps the guest's writes, to boot in place of the shared one.
+    pub(crate) lasting_root: Option<PathBuf>,
     pub(crate) env: BTreeMap<String, String>,
     /// A command that runs in the Debian root before systemd starts.
     pub(crate) before_boot: Vec<String>,
@@ -73,6 +77,8 @@ impl Guest {
             tree: false,
             files: Vec::new(),
             shares: Vec::new(),
+            disks: Vec::new(),
+            lasting_root: None,
             env: BTreeMap::new(),
             before_boot: Vec::new(),
             append: String::new(),
@@ -138,6 +144,7 @@ impl Guest {
             image: &image,
             initramfs: &initramfs.write()?,
             disks,
+            lasting_disk: self.lasting_root.as_deref(),
             append: &self.append,
             memory_mib: self.memory_mib.unwrap_or(if self.rootfs == Rootfs::Debian { 2048 } else { 1024 }),
             cpus: self.cpus,
@@ -158,7 +165,7 @@ impl Guest {
             PathBuf::from(format!("/dev/vd{}", char::from(b'a' + disks.len() as u8 - 1)))
         };
         if self.rootfs == Rootfs::Debian {
-            job.root = Some(attach(rootfs::debian_disk()?));
+            job.root = Some(attach(self.lasting_root.clone().map_or_else(rootfs::debian_disk, Ok)?));
         }
         if let Some(modules) = &image.modules {
             job.mounts.push((attach(modules.disk.clone()), "/lib/modules".into()));
@@ -166,6 +173,7 @@ impl Guest {
         if self.tree {
             job.mounts.push((attach(rootfs::debian_disk()?), TREE.into()));
         }
+        job.mounts.extend(self.disks.iter().map(|(disk, at)| (attach(disk.clone()), at.clone())));
         Ok(disks)
     }
 

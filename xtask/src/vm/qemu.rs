@@ -23,6 +23,8 @@ pub(crate) struct Machine<'a> {
     pub(crate) initramfs: &'a File,
     /// Disk images. The guest's writes to them are thrown away.
     pub(crate) disks: Vec<PathBuf>,
+    /// The one among them whose writes are kept.
+    pub(crate) lasting_disk: Option<&'a Path>,
     pub(crate) append: &'a str,
     pub(crate) memory_mib: u32,
     pub(crate) cpus: u8,
@@ -52,7 +54,8 @@ impl Machine<'_> {
         self.add_processor(&mut qemu);
         self.add_kernel(&mut qemu);
         for disk in &self.disks {
-            qemu.args(["-drive", &format!("file={},format=raw,if=virtio,snapshot=on", option_value(disk))]);
+            let writes = if self.lasting_disk == Some(disk) { "cache=unsafe" } else { "snapshot=on" };
+            qemu.args(["-drive", &format!("file={},format=raw,if=virtio,{writes}", option_value(disk))]);
         }
         qemu.args(self.further_args);
         qemu

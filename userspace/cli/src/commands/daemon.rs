@@ -134,7 +134,7 @@ impl Args {
     }
 }
 
-fn start_log(verbose: bool) {
+pub(super) fn start_log(verbose: bool) {
     let level = if verbose { Level::DEBUG } else { Level::INFO };
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level).with_target(false);
     // The journal has its own clock.

@@ -74,7 +74,7 @@ struct Start {
     obey_boot_option: bool,
 }
 
-fn mode_parser() -> impl TypedValueParser<Value = Mode> {
+pub(super) fn mode_parser() -> impl TypedValueParser<Value = Mode> {
     PossibleValuesParser::new(["enforce", "audit"])
         .map(|mode| if mode == "audit" { Mode::Audit } else { Mode::Enforce })
 }

@@ -8,6 +8,7 @@ mod guard;
 mod guard_check;
 mod list;
 mod map;
+mod node;
 mod oci;
 mod range;
 mod run;
@@ -34,6 +35,8 @@ pub(crate) enum Command {
     Run(run::Args),
     /// Give the containers of Docker, podman or containerd ids of their own
     Oci(oci::Args),
+    /// Set up a Kubernetes node, from the Helm chart's pod
+    Node(node::Args),
     /// Read, check and edit /etc/subuid and /etc/subgid
     Subid(subid::Args),
     /// Allocate named id ranges that overlap nothing
@@ -58,6 +61,7 @@ impl Command {
             Self::Daemon(args) => daemon::run(args, root),
             Self::Run(args) => run::run(args, root),
             Self::Oci(args) => oci::run(args, root),
+            Self::Node(args) => node::run(args, root),
             Self::Subid(args) => subid::run(args, root),
             Self::Range(args) => range::run(args, root),
             Self::Map(args) => map::run(args, root),

@@ -83,3 +83,23 @@ fn only_units_that_really_need_a_network_namespace_are_named() {
         .with_link("etc/systemd/system/masked.service", "/dev/null");
     root.refused("doctor").says(&["PrivateNetwork=: hardened.service, plain.service\n"]);
 }
+
+#[test]
+fn kubelets_pool_is_kept_clear_of_other_holders_by_the_entry_that_doctor_prints() {
+    assert!(!healthy().ok("doctor").stdout.contains("kubelet"));
+    let root = healthy().with("var/lib/kubelet/config.yaml", "");
+    let entry = "kubelet:1114112:16777216";
+    root.ok("doctor").says(&["ids from 65536-4294967294", "the entry of root at /etc/subuid:1", "useradd", entry]);
+
+    let with_entry = |root: Root, entry: &str| {
+        let subid = format!("{POOL}{entry}\n");
+        root.with("etc/subuid", &subid).with("etc/subgid", &subid)
+    };
+    let root = with_entry(root, entry);
+    assert_eq!(named(&root, "checks", "kubelet")["status"], "missing", "kubelet cannot read the entry yet");
+    let root = root.with_more("etc/passwd", "kubelet:x:990:990::/:/bin/false\n").with("usr/bin/getsubids", "");
+    assert_eq!(named(&root, "checks", "kubelet")["status"], "ok");
+
+    root.alloc("web");
+    with_entry(root, "kubelet:131072:7208960").run("doctor").says(&["which overlaps range web"]);
+}

@@ -59,8 +59,8 @@ fn a_repeated_command_writes_nothing() {
         assert_eq!(fs::metadata(root.path(file)).unwrap().ino(), inode);
         assert!(changed("install --program /opt/isons-oci") && changed("uninstall") && !changed("uninstall"));
     }
-    assert_eq!([root.read(DOCKER), root.read(CONTAINERD)], ["{}\n", "version = 2\n"]);
-    assert!(!root.path(PODMAN).exists());
+    assert_eq!(root.read(DOCKER), "{}\n");
+    assert!(!root.path(PODMAN).exists() && !root.path(CONTAINERD).exists());
 }
 
 #[test]
@@ -70,6 +70,7 @@ fn containerds_file_keeps_every_byte() {
         (NODE, "\"io.containerd.grpc.v1.cri\""),
         (&NODE.replace('\n', "\r\n"), "\"io.containerd.grpc.v1.cri\""),
         (&third, "\"io.containerd.cri.v1.runtime\""),
+        ("# No settings yet.\n", "\"io.containerd.grpc.v1.cri\""),
         ("disabled_plugins = [\"cri\"]\n", "cri"),
     ] {
         let root = Root::new(POOL).with(CONTAINERD, text);

@@ -71,6 +71,11 @@ impl Policy {
         }
     }
 
+    /// The policy that a file with `text` would hold. Messages call it `name`.
+    pub fn from_text(name: &str, text: &str) -> Result<Self, PolicyError> {
+        file::parse(isons_idmap::Printable::new(name).to_string(), text.as_bytes(), &file::uid_on_this_host)
+    }
+
     /// `etc/isons/guard.toml` under `root` if anything is there, even a broken link. Otherwise `strict`.
     pub fn default_under(root: &Path) -> Result<Self, PolicyError> {
         Self::named(&Self::default_name(root))

@@ -8,6 +8,8 @@ use super::{NAME, Registration};
 
 const SHIM: &str = "io.containerd.runc.v2";
 const DEFAULT: &str = "default_runtime_name";
+/// Opens a file that had no settings.
+const FIRST_LINE: &str = "version = 2 # added by isons\n";
 /// The one handler of a config that names none.
 const BUILT_IN: &str = "runc";
 
@@ -41,7 +43,7 @@ pub(super) fn registration(text: &str) -> Result<Option<Registration>> {
 pub(super) fn install(text: &str, program: &str, as_default: bool) -> Result<String> {
     let mut document = Document::parse(text)?;
     if document.is_empty() {
-        document.set(&[], "version", 2)?;
+        document = Document::parse(&format!("{FIRST_LINE}{text}"))?;
     }
     let section = section(&document)?;
     // kubelet names cgroups in one way for all handlers.
@@ -66,7 +68,8 @@ pub(super) fn install(text: &str, program: &str, as_default: bool) -> Result<Str
     document.finish()
 }
 
-pub(super) fn uninstall(text: &str) -> Result<String> {
+/// `None` if nothing but our own lines was in the file.
+pub(super) fn uninstall(text: &str) -> Result<Option<String>> {
     let mut document = Document::parse(text)?;
     let section = section(&document)?;
     let runtimes = below(section, &["runtimes"]);
@@ -80,5 +83,10 @@ pub(super) fn uninstall(text: &str) -> Result<String> {
     {
         document.remove_table(&runtimes, BUILT_IN)?;
     }
-    document.finish()
+    let text = document.finish()?;
+    Ok(match text.strip_prefix(FIRST_LINE) {
+        Some("") => None,
+        Some(comments) if Document::parse(comments)?.is_empty() => Some(comments.to_owned()),
+        _ => Some(text),
+    })
 }

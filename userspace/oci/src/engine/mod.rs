@@ -97,7 +97,7 @@ impl Engine {
         self.change(host, |text| match self {
             Self::Docker => docker::uninstall(text).map(Some),
             Self::Podman => podman::uninstall(text),
-            Self::Containerd => containerd::uninstall(text).map(Some),
+            Self::Containerd => containerd::uninstall(text),
         })
     }
 

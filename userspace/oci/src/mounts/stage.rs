@@ -58,7 +58,7 @@ impl Stage {
     }
 
     /// A directory that only the host's root can enter.
-    pub(super) fn directory(&self, name: &str) -> Result<PathBuf> {
+    pub(crate) fn directory(&self, name: &str) -> Result<PathBuf> {
         let path = self.0.join(name);
         make_directory(&path, 0o700)?;
         Ok(path)

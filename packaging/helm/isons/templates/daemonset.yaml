@@ -1,0 +1,73 @@
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: {{ include "isons.name" . }}
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "isons.labels" . | nindent 4 }}
+spec:
+  selector:
+    matchLabels: {{- include "isons.selector" . | nindent 6 }}
+  updateStrategy:
+    rollingUpdate:
+      maxUnavailable: {{ .Values.maxUnavailable }}
+  template:
+    metadata:
+      labels: {{- include "isons.labels" . | nindent 8 }}
+    spec:
+      serviceAccountName: {{ include "isons.name" . }}
+      hostPID: true
+      enableServiceLinks: false
+      priorityClassName: {{ .Values.priorityClassName | quote }}
+      nodeSelector: {{ toJson .Values.nodeSelector }}
+      tolerations: {{ toJson .Values.tolerations }}
+      imagePullSecrets: {{ toJson .Values.image.pullSecrets }}
+      containers:
+        - name: isons
+          {{- include "isons.image" . | nindent 10 }}
+          args:
+            - node
+            - serve
+            - --name=$(NODE_NAME)
+            - --mode={{ .Values.guard.mode }}
+            - --capacity={{ int .Values.guard.capacity }}
+            - --address=$(POD_IP)
+            - --port={{ int .Values.metrics.port }}
+            {{- if .Values.runtime.enabled }}
+            - --runtime
+            {{- end }}
+          env:
+            - name: NODE_NAME
+              valueFrom:
+                fieldRef:
+                  fieldPath: spec.nodeName
+            - name: POD_IP
+              valueFrom:
+                fieldRef:
+                  fieldPath: status.podIP
+            - name: ISONS_POLICY
+              {{- /* kubelet would expand $(NAME). */}}
+              value: {{ .Values.guard.policy | replace "$" "$$" | toJson }}
+          ports:
+            - name: metrics
+              containerPort: {{ int .Values.metrics.port }}
+          readinessProbe:
+            httpGet:
+              path: /ready
+              port: metrics
+            periodSeconds: 5
+            timeoutSeconds: 4
+            failureThreshold: 1
+          terminationMessagePolicy: FallbackToLogsOnError
+          resources: {{ toJson .Values.resources }}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            seccompProfile:
+              type: RuntimeDefault
+            appArmorProfile:
+              type: Unconfined
+            seLinuxOptions:
+              type: spc_t
+            capabilities:
+              drop: [ALL]
+              add: [SYS_ADMIN, SYS_CHROOT, SYS_PTRACE, DAC_READ_SEARCH, SETGID]

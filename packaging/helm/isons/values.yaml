@@ -1,0 +1,45 @@
+---
+guard:
+  # `audit` only records what `enforce` refuses.
+  mode: audit
+  # `compatible`, `strict`, or the text of a policy file, as from `--set-file guard.policy=guard.toml`.
+  policy: compatible
+  # How many user namespaces may hold ids at once on a node.
+  capacity: 125000
+
+runtime:
+  # Installs isons-oci on each node, and adds the RuntimeClass `isons`.
+  enabled: true
+
+image:
+  # The name that `cargo xtask image` gives it.
+  repository: localhost/isons
+  # The chart's appVersion if empty.
+  tag: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+metrics:
+  port: 9477
+
+# These two need the Prometheus operator. `labels` are those by which your Prometheus selects them.
+podMonitor:
+  enabled: false
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+
+# Set no memory limit: the kernel charges the guard's tables to the pod that loaded them.
+resources:
+  requests:
+    cpu: 10m
+    memory: 20Mi
+
+nodeSelector:
+  kubernetes.io/os: linux
+tolerations:
+  - operator: Exists
+priorityClassName: system-node-critical
+# How many nodes take new values at once.
+maxUnavailable: 10%

@@ -1,0 +1,8 @@
+//! The Helm chart on a real cluster of one node.
+
+isons_tests::guest_only!();
+
+mod chart;
+mod cluster;
+mod pods;
+mod reboot;

@@ -1,0 +1,100 @@
+//! What the Helm chart's pods do: set a Kubernetes node up, and take it all away again.
+//!
+//! A node's pod talks to no other node, and to the API server only to label its own. Every step can be repeated,
+//! so a pod that is killed on the way leaves nothing that its successor cannot finish.
+
+#![forbid(unsafe_code)]
+
+mod api;
+mod guard;
+mod pods;
+mod runtime;
+mod state;
+mod uninstall;
+
+use std::fs::File;
+
+use anyhow::{Context, Result, ensure};
+use isons_guard::{Config, Mode};
+use nix::sched::{CloneFlags, setns};
+use serde_json::json;
+
+use crate::api::Api;
+pub use crate::pods::pods_of;
+use crate::runtime::{Files, Removal};
+pub use crate::uninstall::uninstall;
+
+/// `ready` on the nodes that the RuntimeClass selects, and `kept` where pods outlived the chart.
+const RUNTIME_LABEL: &str = "isons.runtime";
+/// `isolated` or `range`: what a pod gets unless it asks otherwise.
+const MODE_LABEL: &str = "isons.mode";
+const KEPT: &str = "kept";
+
+/// The node that this pod runs on.
+pub struct Node {
+    name: String,
+    api: Api,
+}
+
+/// Moves this process, which must have one thread, from its pod's files and cgroup paths to the node's.
+pub fn enter() -> Result<()> {
+    let help = "the pod needs hostPID, and the capabilities SYS_ADMIN, SYS_CHROOT and SYS_PTRACE";
+    let is_init = std::fs::read_link("/proc/self/ns/pid").is_ok_and(|link| link.as_os_str() == "pid:[4026531836]");
+    ensure!(
+        is_init,
+        "this is not the machine's own pid namespace\n  help: {help}, and the node must not be a container"
+    );
+    for (name, kind) in [("cgroup", CloneFlags::CLONE_NEWCGROUP), ("mnt", CloneFlags::CLONE_NEWNS)] {
+        let entered = File::open(format!("/proc/1/ns/{name}")).and_then(|namespace| Ok(setns(namespace, kind)?));
+        entered.with_context(|| format!("cannot enter the node's {name} namespace; {help}"))?;
+    }
+    Ok(())
+}
+
+impl Node {
+    /// Reads the pod's credentials for the node called `name`.
+    pub fn new(name: String) -> Result<Self> {
+        Ok(Self { name, api: Api::of_this_pod()? })
+    }
+
+    /// Enters the node, puts the guard in force, and installs or removes the runtime. `policy` is `strict`,
+    /// `compatible` or a policy's text. Returns the guard's settings.
+    pub fn set_up(self, mode: Mode, policy: &str, capacity: u32, with_runtime: bool) -> Result<Config> {
+        let files = with_runtime.then(Files::of_this_image).transpose()?;
+        enter()?;
+        let config = guard::start(mode, policy, capacity)?;
+        match files {
+            Some(files) => {
+                runtime::install(&files)?;
+                let mode = if isons_oci::isolates_overlays()? { "isolated" } else { "range" };
+                self.label(Some("ready"), Some(mode))?;
+                tracing::info!("the runtime is ready, and its mode is {mode}");
+            }
+            None => self.remove_runtime()?,
+        }
+        Ok(config)
+    }
+
+    /// Enters the node, and undoes [`Self::set_up`].
+    pub fn clean_up(self) -> Result<()> {
+        enter()?;
+        self.remove_runtime()?;
+        guard::restore()?;
+        state::remove_all()
+    }
+
+    fn remove_runtime(&self) -> Result<()> {
+        // First, so that no further pod comes.
+        self.label(None, None)?;
+        if let Removal::KeptFor(users) = runtime::remove()? {
+            tracing::warn!("the runtime stays on this node, because these containers use it: {}", users.join(", "));
+            self.label(Some(KEPT), None)?;
+        }
+        Ok(())
+    }
+
+    fn label(&self, runtime: Option<&str>, mode: Option<&str>) -> Result<()> {
+        let patch = json!({ "metadata": { "labels": { RUNTIME_LABEL: runtime, MODE_LABEL: mode } } });
+        self.api.patch(&format!("/api/v1/nodes/{}", self.name), &patch).context("cannot label the node").map(drop)
+    }
+}
