@@ -62,7 +62,7 @@ fn image() -> String {
         fs::write(format!("{HERE}/system/sbin/init"), INIT).expect("write");
         repart("system.raw", "system", "root", "erofs", "4M");
         add_user("ann", ANN);
-        sh(&format!("chmod 644 {HERE}/system.raw; ! grep -q ann /etc/subuid; systemctl start user@{ANN}.service"));
+        sh(&format!("chmod 644 {HERE}/system.raw; systemctl start user@{ANN}.service; ! grep -q ann /etc/subuid"));
     });
     format!("{HERE}/system.raw")
 }

@@ -10,12 +10,16 @@ use isons_tests::Sysctl;
 use crate::page::{MANUAL, examples, follow};
 
 /// `tree DIR` makes a small stand-in for a distribution. `entered PID` waits until it is in a namespace of its own.
+/// `box` gives Docker an image. `put` is the `echo` of the minimal guest, whose messages the pages show.
 const HELPERS: &str = r#"
     tree() {
         rm -rf $1; mkdir -p $1/bin $1/sbin; cp /bin/busybox $1/bin/sh
         printf '#!/bin/sh\necho booted\n' > $1/sbin/init; chmod +x $1/sbin/init
     }
     entered() { while [ $(readlink /proc/$1/ns/user) = $(readlink /proc/self/ns/user) ]; do sleep 0.1; done; }
+    box() { tree /srv/box; ln /srv/box/bin/sh /srv/box/bin/cat; tar -C /srv/box -c . | docker import - busybox; }
+    mkdir -p /run/busybox; ln -sf /bin/busybox /run/busybox/sh
+    put() { /run/busybox/sh -c 'echo "$@"' sh "$@"; }
     home() { install -d -o ann -g ann /home/ann/trees /home/ann/src; tree /home/ann/trees/trixie; }
 "#;
 
@@ -32,29 +36,38 @@ fn every_page_with_an_example_is_followed() {
 
 #[test]
 fn readme() {
-    follow("README.md", "", &[]);
+    let stand_ins = [
+        ("sleep 1000 &", "sleep 1000 & until pgrep -u 1000000 sleep > /dev/null; do sleep 0.1; done"),
+        ("-f /dev/null &", "-f /dev/null & entered $!"),
+        ("echo 0 ", "put 0 "),
+        // Docker is slow to start, and containers.md has the same two commands.
+        (" && systemctl reload docker", ""),
+        ("docker run", "grep -q isons-oci /etc/docker/daemon.json # "),
+    ];
+    let setting = format!("{HELPERS} trap 'kill $!; pkill -u 1000000; isons oci uninstall docker' EXIT");
+    follow("README.md", &setting, &stand_ins, &[]);
 }
 
 #[test]
 fn broker() {
     let link = "ip link add ns-1f0c9a42d7e3 type veth peer host0";
-    follow("broker.md", link, &[]);
+    follow("broker.md", link, &[], &["1104216064"]);
     isons_tests::sh("ip link delete ns-1f0c9a42d7e3; systemctl disable --now isons-daemon-systemd.socket").ok();
 }
 
 #[test]
 #[ignore = "slow: starts Docker"]
 fn containers() {
-    let image = "tree /srv/box; systemctl start docker; ln /srv/box/bin/sh /srv/box/bin/cat
-        tar -C /srv/box -c . | docker import - busybox; trap 'systemctl stop docker docker.socket containerd' EXIT";
-    follow("containers.md", &format!("{HELPERS} {image}"), &[]);
+    let image = "systemctl start docker; box; trap 'systemctl stop docker docker.socket containerd' EXIT";
+    follow("containers.md", &format!("{HELPERS} {image}"), &[], &[]);
 }
 
 #[test]
 fn exclusive() {
     let _level = Sysctl::set("kernel.userns_exclusive", 1);
-    let stand_ins = [("a=$!", "a=$!; entered $a"), ("b=$!", "b=$!; entered $b"), ("dmesg", "dmesg -t")];
-    follow("exclusive.md", &format!("{HELPERS} trap 'kill $a $b' EXIT"), &stand_ins);
+    let stand_ins =
+        [("a=$!", "a=$!; entered $a"), ("b=$!", "b=$!; entered $b"), ("dmesg", "dmesg -t"), ("echo 0 ", "put 0 ")];
+    follow("exclusive.md", &format!("{HELPERS} trap 'kill $a $b' EXIT"), &stand_ins, &["2093809664"]);
 }
 
 #[test]
@@ -68,22 +81,29 @@ fn guard() {
     }
     systemctl restart isons-guard; isons guard stop
     trap 'systemctl stop a b; rm -f /etc/isons/guard.toml; sed -i s/=enforce/=audit/ /etc/default/isons' EXIT";
-    follow("guard.md", &format!("{HELPERS} {overlap}"), &[("isons events", "overlap; isons events")]);
+    follow("guard.md", &format!("{HELPERS} {overlap}"), &[("isons events", "overlap; isons events")], &[]);
 }
 
 #[test]
 fn install() {
-    follow("install.md", "", &[]);
+    // The lab's copies stand where the page installs its own.
+    let setting = "systemctl stop isons-daemon; cp /usr/local/bin/isons /usr/local/bin/isons-oci .
+        trap 'cp isons isons-oci /usr/local/bin' EXIT";
+    follow("install.md", setting, &[], &[]);
+    assert_eq!(isons_tests::sh("find /usr/local/share /sys/fs/bpf -name '*isons*' -type f").ok(), "");
 }
 
 #[test]
 fn run() {
-    follow("run.md", &format!("{HELPERS} home; tree /srv/trixie"), &[("make install", "true")]);
+    let list = "isons run --range default -- sleep 1000 & until pgrep -u 1000000 sleep > /dev/null; do sleep 0.1; done
+        isons list; pkill -u 1000000";
+    let stand_ins = [("make install", "true"), ("isons list", list)];
+    follow("run.md", &format!("{HELPERS} home; tree /srv/trixie"), &stand_ins, &["65 more", "176 (sleep)"]);
 }
 
 #[test]
 fn shift() {
     let range = "usermod --add-subuids 5000000-5999999 --add-subgids 5000000-5999999 root; isons range alloc web";
     let old = "chown -R 100000:100000 /srv/web; echo 'unprivileged: 1' > /srv/web.conf";
-    follow("shift.md", &format!("{HELPERS} home; tree /srv/web; {old}; {range}"), &[]);
+    follow("shift.md", &format!("{HELPERS} home; tree /srv/web; {old}; {range}"), &[], &[]);
 }

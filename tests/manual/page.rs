@@ -7,13 +7,17 @@ use isons_tests::{add_user, sh};
 pub(crate) const MANUAL: &str = "/opt/manual";
 
 /// The starts of commands that need a checkout or another host.
-const RUN_ELSEWHERE: [&str; 4] = [
+const RUN_ELSEWHERE: [&str; 7] = [
     // xtask's own tests parse each task, and its `install` check installs the tool.
     "cargo ",
     "sudo install ~/.cargo/",
     // The package suite runs these.
     "sudo apt install ",
     "ansible-playbook ",
+    // The cluster suite runs the like of these.
+    "ctr ",
+    "helm ",
+    "kubectl ",
 ];
 
 pub(crate) struct Example {
@@ -43,12 +47,9 @@ pub(crate) fn examples(page: &str) -> Vec<Example> {
 }
 
 /// Runs `setting` and then the page, with each stand-in's first text replaced by its second. `$` is the user ann.
-pub(crate) fn follow(page: &str, setting: &str, stand_ins: &[(&str, &str)]) {
-    follow_varying(page, setting, stand_ins, &[]);
-}
-
-/// The same, where the numbers in the `varying` texts of the page differ from run to run.
-pub(crate) fn follow_varying(page: &str, setting: &str, stand_ins: &[(&str, &str)], varying: &[&str]) {
+///
+/// The numbers in the `varying` texts of the page differ from run to run.
+pub(crate) fn follow(page: &str, setting: &str, stand_ins: &[(&str, &str)], varying: &[&str]) {
     add_user("ann", 1500);
     let examples = examples(page);
     assert!(!examples.is_empty(), "{page} has no example");

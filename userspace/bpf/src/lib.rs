@@ -1,6 +1,7 @@
 //! Attaches and pins eBPF programs, for the guard and the broker.
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 mod failure;
 
@@ -28,16 +29,38 @@ pub enum Error {
         "the kernel refused the program for `{target}`: {source}{log}\n  \
          help: isons needs Linux 6.1 or later, and a kernel that is not locked down"
     )]
-    Refused { target: String, log: String, source: io::Error },
+    Refused {
+        /// The hook or function.
+        target: String,
+        /// The end of the verifier's log.
+        log: String,
+        /// The kernel's reason.
+        source: io::Error,
+    },
     /// The kernel accepted the program, and could not attach it.
     #[error("cannot attach to `{target}`: {source}\n  help: the kernel needs CONFIG_DYNAMIC_FTRACE=y")]
-    Unattached { target: String, source: io::Error },
+    Unattached {
+        /// The hook or function.
+        target: String,
+        /// The kernel's reason.
+        source: io::Error,
+    },
     /// The program does not fit its target.
     #[error("cannot load the program for `{target}`: {source}")]
-    Program { target: String, source: Box<ProgramError> },
+    Program {
+        /// The hook or function.
+        target: String,
+        /// What the loader said.
+        source: Box<ProgramError>,
+    },
     /// The link could not be pinned.
     #[error("cannot pin {}: {source}", path.display())]
-    Pin { path: PathBuf, source: PinError },
+    Pin {
+        /// Where it was to be pinned.
+        path: PathBuf,
+        /// What the loader said.
+        source: PinError,
+    },
 }
 
 /// An attached program. The kernel detaches it when this is dropped, unless it has been pinned.

@@ -4,7 +4,7 @@ use std::ffi::{CStr, CString};
 use std::os::fd::{AsFd, OwnedFd};
 
 use isons_sys::mount::MountInfo;
-use isons_sys::{Call as _, errand, handle};
+use isons_sys::{Call as _, handle, in_child};
 use nix::dir::{Dir, Type};
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, openat};
@@ -75,7 +75,7 @@ pub(crate) fn delegate(broker: &Broker, call: &mut Call) -> Result<Answer> {
         if let Some(id) = lease.ids.clone().next() {
             fchownat(&file, "", Some(id.into()), Some(id.into()), AtFlags::AT_EMPTY_PATH).to(action)?;
         } else if !is_allocated {
-            errand::hand_over(&file, Uid::from_raw(stat.st_uid), &namespace)?;
+            in_child::hand_over(&file, Uid::from_raw(stat.st_uid), &namespace)?;
         }
     }
     broker.log.note(call.peer.account, format_args!("delegated cgroup {} to {}", stat.st_ino, lease.name));

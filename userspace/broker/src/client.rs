@@ -24,13 +24,20 @@ pub enum ClientError {
         Printable::path(socket)
     )]
     NotListening {
+        /// Where the broker was looked for.
         socket: PathBuf,
+        /// Why the connection failed.
         #[source]
         cause: io::Error,
     },
     /// `error` is the varlink error's full name.
     #[error("the broker refused: {}", Printable::new(reason))]
-    Refused { error: String, reason: String },
+    Refused {
+        /// The varlink error's name.
+        error: String,
+        /// The broker's words for people.
+        reason: String,
+    },
     /// The connection broke, or the answer made no sense.
     #[error("cannot talk to the broker: {0}\n  help: see the log of `isons daemon`")]
     Broken(String),

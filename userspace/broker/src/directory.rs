@@ -11,7 +11,7 @@ use isons_ebpf_common::broker::BLOCKS;
 use isons_idmap::{BLOCK, FOREIGN};
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::ns::{MapLine, UserNs};
-use isons_sys::{Call as _, blank, errand};
+use isons_sys::{Call as _, blank, in_child};
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, setns, unshare};
 use serde::Deserialize;
@@ -73,7 +73,7 @@ pub(crate) fn mount(broker: &Broker, call: &mut Call) -> Result<Answer> {
         };
         idmap(&mount, &translator)?;
     }
-    let fds = vec![errand::seal(mount)?.into()];
+    let fds = vec![in_child::seal(mount)?.into()];
     let place = namespace.map_or("the host".into(), |namespace| format!("namespace {}", namespace.inode()));
     let mounted = format_args!("mounted a directory for uid {} (mode {mode:?}, {place})", call.peer.uid);
     broker.log.note(call.peer.account, mounted);
@@ -152,7 +152,7 @@ fn translator(namespace: &UserNs, stored: (u32, u32), count: u32) -> Result<User
         let reason = "the namespace has no maps yet; call AllocateUserRange first";
         return Err(Refusal::invalid(NAMESPACE, reason));
     };
-    let nest = || errand::nest(namespace, (uid, gid), &uid_map, &gid_map);
+    let nest = || in_child::nest(namespace, (uid, gid), &uid_map, &gid_map);
     for attempt in 0..ATTEMPTS {
         match nest() {
             Err(error) if error.errno() == Errno::EPERM => thread::sleep(Duration::from_millis(5 << attempt)),

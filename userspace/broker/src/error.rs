@@ -27,7 +27,10 @@ pub enum Error {
         "the BPF security module is off, so lent ids could not be kept off the disks\n  \
          help: boot with `lsm={active},bpf`, or pass --no-broker for the log and metrics alone"
     )]
-    NoBpfLsm { active: String },
+    NoBpfLsm {
+        /// The list, as the boot option `lsm=` takes it.
+        active: String,
+    },
     /// There is nowhere to pin the programs.
     #[error("no BPF file system is mounted\n  help: run `mount -t bpf bpf /sys/fs/bpf`")]
     NoBpfFs,
@@ -55,10 +58,20 @@ pub enum Error {
         "live namespaces still hold {leases} of the broker's leases, user:[{example}] among them\n  \
          help: end them first; `isons list` shows their processes"
     )]
-    InUse { leases: usize, example: u32 },
+    InUse {
+        /// How many there are.
+        leases: usize,
+        /// The inode of one of their namespaces.
+        example: u32,
+    },
     /// Not returned. See [`Error::Bpf`] and [`Error::Attach`].
     #[error("cannot {action}: {cause}")]
-    Kernel { action: String, cause: String },
+    Kernel {
+        /// What was being done.
+        action: String,
+        /// Why it failed.
+        cause: String,
+    },
     /// A table or a program could not be loaded or used.
     #[error(transparent)]
     Bpf(#[from] isons_bpf::Failure),

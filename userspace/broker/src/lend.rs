@@ -7,7 +7,7 @@ use std::ops::Range;
 use isons_ebpf_common::broker::BLOCKS;
 use isons_idmap::{BLOCK, FOREIGN};
 use isons_sys::ns::{MapLine, UserNs};
-use isons_sys::{Call as _, errand};
+use isons_sys::{Call as _, in_child};
 use nix::errno::Errno;
 use serde::Deserialize;
 use serde_json::json;
@@ -100,8 +100,8 @@ pub(crate) fn allocate(broker: &Broker, call: &mut Call) -> Result<Answer> {
 
     let parent = namespace.parent()?.filter(|parent| parent.inode() != HOST_NAMESPACE);
     let [mut uid_map, mut gid_map] = match &parent {
-        Some(parent) => errand::open_nested_maps(&namespace, parent)?,
-        None => errand::open_maps(&namespace)?,
+        Some(parent) => in_child::open_nested_maps(&namespace, parent)?,
+        None => in_child::open_maps(&namespace)?,
     };
     if is_written(&mut uid_map)? || is_written(&mut gid_map)? {
         let reason = "the namespace has a map already, and a map is written only once";

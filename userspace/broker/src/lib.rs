@@ -4,6 +4,7 @@
 //! it never opens a path, or looks up a pid, that a client named.
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 mod broker;
 mod call;

@@ -3,7 +3,7 @@
 use std::fs;
 
 use isons_sys::ns::UserNs;
-use isons_sys::{Call as _, errand};
+use isons_sys::{Call as _, in_child};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::geteuid;
 
@@ -23,5 +23,5 @@ pub(crate) fn process() -> Result<(), Error> {
     let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).to("read the limit on descriptors")?;
     let raise = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, limit);
     raise(hard.max(DESCRIPTORS)).or_else(|_| raise(hard)).to("raise the limit on descriptors")?;
-    Ok(errand::occupy_low_descriptors()?)
+    Ok(in_child::occupy_low_descriptors()?)
 }

@@ -4,6 +4,7 @@
 //! What only one part of isons can judge, that part checks with its own code, and adds to the report.
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 mod files;
 mod kernel;

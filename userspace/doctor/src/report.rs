@@ -20,14 +20,18 @@ const MODES: [(&str, &str, &[&str]); 8] = [
 /// What was checked, and what follows for each mode.
 #[derive(Debug, Serialize)]
 pub struct Report {
+    /// Whether each way of using isons works here.
     pub modes: Vec<Mode>,
+    /// All that was looked at.
     pub checks: Vec<Check>,
 }
 
 /// A way to use isons.
 #[derive(Debug, Serialize)]
 pub struct Mode {
+    /// Its short name.
     pub name: &'static str,
+    /// A command that uses it.
     pub command: &'static str,
     /// `None` if nothing blocks it, but something could not be checked.
     pub usable: Option<bool>,
@@ -38,7 +42,9 @@ pub struct Mode {
 /// One thing that was looked at.
 #[derive(Debug, Serialize)]
 pub struct Check {
+    /// Its short name, by which modes refer to it.
     pub name: &'static str,
+    /// What it found.
     #[serde(flatten)]
     pub outcome: Outcome,
 }
@@ -46,9 +52,11 @@ pub struct Check {
 /// What a check found.
 #[derive(Debug, Serialize)]
 pub struct Outcome {
+    /// The verdict.
     pub status: Status,
     /// What was seen. It may have several lines.
     pub detail: String,
+    /// What to do about it, if anything.
     pub fix: Option<String>,
 }
 
@@ -56,7 +64,9 @@ pub struct Outcome {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Status {
+    /// All is well.
     Ok,
+    /// It could not be seen from here.
     Unknown,
     /// Absent or switched off, which may be what the administrator wants.
     Missing,

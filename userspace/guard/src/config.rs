@@ -36,7 +36,9 @@ impl Display for Mode {
 /// The settings of a guard.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Config {
+    /// What becomes of a write that breaks the policy.
     pub mode: Mode,
+    /// Which overlaps are allowed.
     pub policy: Policy,
     /// How many namespaces may hold claims.
     pub capacity: u32,

@@ -50,7 +50,12 @@ pub enum Error {
     TooManyRules(usize),
     /// Not returned. See [`Error::Call`] and [`Error::Attach`].
     #[error("cannot {action}: {cause}")]
-    Failed { action: String, cause: String },
+    Failed {
+        /// What was being done.
+        action: String,
+        /// Why it failed.
+        cause: String,
+    },
     /// A call to the kernel failed.
     #[error(transparent)]
     Call(#[from] isons_bpf::Failure),

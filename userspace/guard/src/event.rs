@@ -11,11 +11,16 @@ use serde::{Serialize, Serializer};
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Event {
+    /// When the map was written.
     #[serde(serialize_with = "rfc3339")]
     pub time: SystemTime,
+    /// What became of the write.
     pub verdict: Verdict,
+    /// What was wrong with it.
     pub reason: Reason,
+    /// Whether the map was of uids or of gids.
     pub kind: Kind,
+    /// Who wrote it.
     pub writer: Writer,
     /// The namespace written to, and the extent at fault.
     pub wanted: Party,
@@ -59,7 +64,9 @@ pub enum Reason {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Writer {
+    /// Its pid on the host.
     pub pid: u32,
+    /// Its uid on the host.
     pub uid: u32,
     /// Escaped, and safe to show.
     pub command: String,
@@ -69,9 +76,12 @@ pub struct Writer {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Party {
+    /// The extent's ids, unless the guard could not find the map.
     #[serde(flatten)]
     pub ids: Option<Span>,
+    /// As in /proc/PID/ns/user.
     pub inode: u32,
+    /// The user who made it.
     pub owner_uid: u32,
     /// A process that was in it when it was mapped or adopted.
     pub pid: Option<u32>,
@@ -84,7 +94,9 @@ pub struct Party {
 /// Uids or gids, as the event's `kind` says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct Span {
+    /// The first id.
     pub start: u32,
+    /// How many there are.
     pub count: u32,
 }
 

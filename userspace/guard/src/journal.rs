@@ -21,6 +21,7 @@ pub struct Journal {
     accounted: u64,
 }
 
+/// What one reading of the journal brings.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Batch {

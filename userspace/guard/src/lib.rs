@@ -5,6 +5,7 @@
 //! takes part in a verdict, so the guard never depends on a process.
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 mod adopt;
 mod config;

@@ -25,7 +25,9 @@ const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Where to listen: a port on loopback, `ADDRESS:PORT`, or the path of a Unix socket.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum MetricsAddress {
+    /// An address and a port.
     Tcp(SocketAddr),
+    /// The path of a Unix socket.
     Unix(PathBuf),
 }
 

@@ -18,6 +18,7 @@ use isons_bpf::Attempt;
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Running {
+    /// What becomes of a write that breaks the policy.
     pub mode: Mode,
     /// `strict`, `compatible`, or the path of the file as it was read.
     pub policy: String,
@@ -25,8 +26,11 @@ pub struct Running {
     pub version: String,
     /// False if one of its programs has been unpinned, or function tracing is switched off.
     pub attached: bool,
+    /// The table of namespaces that hold claims.
     pub namespaces: Table,
+    /// The table in which claims are looked up.
     pub index: Table,
+    /// How many extents are held.
     pub claims: u64,
     /// How many claims one user may hold.
     pub user_quota: u32,
@@ -34,15 +38,20 @@ pub struct Running {
     pub unrecorded: u64,
     /// How often the kernel skipped a program. It skips none of this version's, only those of an earlier one.
     pub missed_hooks: u64,
+    /// The verdicts so far.
     pub writes: Writes,
+    /// How many events there have been.
     pub events: u64,
+    /// How many of those were overwritten, or found no room.
     pub lost_events: u64,
 }
 
 /// How full a table is.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Table {
+    /// Entries in use.
     pub used: u64,
+    /// Entries in all.
     pub capacity: u32,
 }
 
@@ -50,11 +59,13 @@ pub struct Table {
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Writes {
+    /// Overlapped nothing.
     pub allowed: u64,
     /// Overlapped as the policy allows.
     pub shared: u64,
     /// Let through by audit mode.
     pub audited: u64,
+    /// Failed with EPERM.
     pub refused: u64,
 }
 

@@ -4,6 +4,7 @@
 //! so a pod that is killed on the way leaves nothing that its successor cannot finish.
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 mod api;
 mod guard;

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use isons_sys::errand;
+use isons_sys::in_child;
 use isons_sys::ns::UserNs;
 use nix::sys::stat::fstat;
 use nix::sys::statfs::{FsType, fstatfs};
@@ -43,7 +43,7 @@ fn give(file: BorrowedFd<'_>, space: &Space) -> Result<()> {
     if fstat(file)?.st_uid != 0 {
         fchown(file, Some(0.into()), Some(0.into()))?;
     }
-    Ok(errand::hand_over(file, 0.into(), &space.namespace)?)
+    Ok(in_child::hand_over(file, 0.into(), &space.namespace)?)
 }
 
 /// The cgroup exists only once crun runs, so a hook hands it over. A container that can neither write

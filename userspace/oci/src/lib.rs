@@ -6,6 +6,7 @@
 //! leaves neither behind.
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 mod args;
 mod config;

@@ -15,8 +15,10 @@ use crate::{Host, Name, NamedRange, Result};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(bound = "K: IdKind")]
 pub struct Holder<K> {
+    /// Who holds them.
     #[serde(flatten)]
     pub party: Party,
+    /// The host ids.
     #[serde(flatten)]
     pub ids: IdRange<K>,
 }
@@ -27,30 +29,47 @@ pub struct Holder<K> {
 #[serde(tag = "type", rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Party {
+    /// A user or a group.
     Account {
+        /// How the account uses the id.
         role: Role,
+        /// The account's name.
         name: String,
     },
+    /// A line of subuid or subgid.
     Entry {
+        /// The file's path.
         file: String,
+        /// The line's number, from 1.
         line: u32,
+        /// The owner, as the line spells it.
         owner: String,
+        /// False if a `!` stands before the owner.
         enabled: bool,
     },
     /// With `raw`, the ids are named by one of the range's `raw.idmap` lines.
     Range {
+        /// The range's name.
         name: Name,
+        /// Whether a raw line names the ids, and not the range's base.
         raw: bool,
     },
+    /// A live user namespace.
     Namespace {
+        /// As in /proc/PID/ns/user.
         inode: u64,
+        /// The user who made it.
         owner_uid: u32,
+        /// A process in it, if there is one.
         pid: Option<u32>,
+        /// That process's name.
         comm: Option<String>,
     },
     /// A container of the OCI runtime.
     Container {
+        /// The id that the engine gave it.
         id: String,
+        /// Its name, where the engine lets that be known.
         name: Option<String>,
     },
 }

@@ -4,6 +4,7 @@
 //! and under `--root` it never follows a path out of that directory.
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 mod accounts;
 mod allocate;

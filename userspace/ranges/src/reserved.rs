@@ -19,7 +19,9 @@ const MAX_AGE: Duration = Duration::from_secs(60);
 /// namespaces are not included.
 #[derive(Clone, Debug, Default)]
 pub struct Reserved {
+    /// The uids that are set aside.
     pub uid: IdSet<Uids>,
+    /// The gids that are set aside.
     pub gid: IdSet<Gids>,
 }
 
@@ -35,10 +37,12 @@ pub struct Reservations {
 type Stamps = [Option<(u64, u64, i64, i64)>; 5];
 
 impl Reservations {
+    /// Reads nothing yet.
     pub fn new(host: Host) -> Self {
         Self { host, reserved: Reserved::default(), read: None }
     }
 
+    /// Reads the files again if one has changed, or if the last reading is a minute old.
     pub fn current(&mut self) -> Result<&Reserved> {
         // Taken before reading, so that a change during the read shows next time.
         let stamps = self.stamps();

@@ -29,7 +29,12 @@ pub enum Error {
 
     /// The kernel or the setuid helper did not take a map. The guard may be why.
     #[error("cannot write the {kind} map: {reason}")]
-    MapRefused { kind: Kind, reason: String },
+    MapRefused {
+        /// Whether it was the map of uids or of gids.
+        kind: Kind,
+        /// What the refusal said.
+        reason: String,
+    },
 
     /// The ids do not make a valid map.
     #[error(transparent)]
@@ -38,15 +43,19 @@ pub enum Error {
     /// Another error, with the next step to take.
     #[error("{cause}\n  help: {help}")]
     Advised {
+        /// What failed.
         #[source]
         cause: Box<Error>,
+        /// The next step.
         help: &'static str,
     },
 
     /// Another error, with the file that it is about.
     #[error("{}: {cause}", Printable::path(path))]
     Path {
+        /// The directory.
         path: PathBuf,
+        /// What failed.
         #[source]
         cause: Box<Error>,
     },
@@ -54,6 +63,7 @@ pub enum Error {
     /// The set-up was complete, but the command could not be executed.
     #[error("{message}")]
     Exec {
+        /// What it said.
         message: String,
         /// 127 if there is no such command and 126 otherwise, as in a shell.
         status: u8,

@@ -6,6 +6,7 @@
 //! mounts nothing in the caller's mount namespace.
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 mod cgroup;
 mod child;
@@ -52,7 +53,10 @@ pub struct Spec {
 #[derive(Debug)]
 pub enum Ids {
     /// An id space of its own. The owner is the caller, unless one is named.
-    Isolated { owner: Option<(Id<Uids>, Id<Gids>)> },
+    Isolated {
+        /// Who owns it, if not the caller.
+        owner: Option<(Id<Uids>, Id<Gids>)>,
+    },
     /// These maps. For an ordinary user, `newuidmap` and `newgidmap` write them.
     Mapped(Maps),
     /// Only the caller's own uid and gid, as root.

@@ -30,6 +30,7 @@ struct LoopConfig {
 const _: () = assert!(size_of::<LoopConfig>() == 304);
 
 impl Loop {
+    /// Makes a read-only loop device of `size` bytes of `file`, from `offset` on.
     pub fn attach(file: impl AsFd, offset: u64, size: u64) -> Result<Self> {
         const GET_FREE: libc::Ioctl = 0x4c82;
         const CONFIGURE: libc::Ioctl = 0x4c0a;
@@ -116,14 +117,17 @@ impl Mapped {
         Ok(Self { device, path, _name: name })
     }
 
+    /// Has the kernel remove the device `name` once nothing has it open.
     pub fn remove_when_unused(name: &str) -> Result<()> {
         mapper(DM_REMOVE, name, DM_DEFERRED_REMOVE, &[]).map(drop).to(format_args!("remove the mapper device {name}"))
     }
 
+    /// The open device.
     pub fn file(&self) -> &File {
         &self.device
     }
 
+    /// The path of its node.
     pub fn path(&self) -> &str {
         &self.path
     }
@@ -160,6 +164,7 @@ fn mapper(command: u8, name: &str, flags: u32, table: &[u8]) -> nix::Result<u64>
 pub struct ThreadKey(libc::c_long);
 
 impl ThreadKey {
+    /// Adds a key that holds `payload` to this thread's keyring.
     pub fn add(description: &str, payload: &[u8]) -> Result<Self> {
         let action = "give the kernel a signature";
         let description = CString::new(description).map_err(|_| Errno::EINVAL).to(action)?;

@@ -32,20 +32,31 @@ mod kind {
 /// How far typedefs and anonymous members are followed. Only damaged BTF comes near it.
 const MAX_DEPTH: u32 = 32;
 
+/// Why the kernel's types gave no answer.
 #[derive(Debug, thiserror::Error)]
 pub enum BtfError {
+    /// Their file cannot be read.
     #[error("cannot read the kernel's BTF, {PATH}: {0}")]
     Read(io::Error),
+    /// Their file is not BTF that this crate knows.
     #[error("the kernel's BTF is damaged, or in a newer format than isons knows")]
     Format,
+    /// A structure lacks a field.
     #[error("the kernel's BTF has no field `{path}` in `struct {name}`")]
-    NoField { name: String, path: String },
+    NoField {
+        /// The structure.
+        name: String,
+        /// The field, with a dot between the levels.
+        path: String,
+    },
 }
 
 /// Where a field lies in its struct, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Field {
+    /// In bytes, from the start of the structure.
     pub offset: u32,
+    /// In bytes.
     pub size: u32,
 }
 

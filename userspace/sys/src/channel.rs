@@ -18,6 +18,7 @@ const MAX_MESSAGE: usize = 16 * 1024;
 pub struct Channel(OwnedFd);
 
 impl Channel {
+    /// Two ends that are connected to each other.
     pub fn pair() -> Result<(Self, Self)> {
         let flags = SockFlag::SOCK_CLOEXEC;
         let (a, b) = socketpair(AddressFamily::Unix, SockType::SeqPacket, None, flags).to("make a socket pair")?;

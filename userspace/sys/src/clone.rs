@@ -30,7 +30,10 @@ pub enum User {
     /// A new one, with no map yet.
     Classic,
     /// A new one with an id space of its own. Its owner is the caller, unless one is named.
-    Isolated { owner: Option<(Uid, Gid)> },
+    Isolated {
+        /// Who owns it, if not the caller.
+        owner: Option<(Uid, Gid)>,
+    },
 }
 
 /// A child process that has not been reaped.
@@ -43,6 +46,7 @@ pub struct Child {
 /// How a process ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
+    /// It exited with this status.
     Code(u8),
     /// A raw number, since it may be a real-time signal.
     Signal(i32),
@@ -105,6 +109,7 @@ pub fn isolated_supported() -> bool {
 }
 
 impl Child {
+    /// Its pid in the caller's pid namespace.
     pub fn pid(&self) -> Pid {
         self.pid
     }

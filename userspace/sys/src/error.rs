@@ -6,6 +6,7 @@ use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
 
+/// The result of a system call.
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// A failed system call.
@@ -22,6 +23,7 @@ impl Error {
         Self { action: action.to_string(), errno }
     }
 
+    /// The kernel's reason.
     pub fn errno(&self) -> Errno {
         self.errno
     }

@@ -3,6 +3,8 @@
 //! All of the host side's `unsafe` is here, behind interfaces that take and return descriptors.
 //! This crate holds no policy: it reports what the kernel says and does what it is told.
 
+#![warn(missing_docs)]
+
 mod bindings;
 mod error;
 mod visitor;
@@ -15,9 +17,9 @@ pub mod boot;
 pub mod btf;
 pub mod channel;
 pub mod clone;
-pub mod errand;
 pub mod fs_ids;
 pub mod handle;
+pub mod in_child;
 pub mod inode;
 pub mod log;
 pub mod lsm;
@@ -33,3 +35,6 @@ pub mod subid_plugin;
 pub mod tap;
 
 pub use error::{Call, Error, Result};
+/// The name that [`in_child`] has in version 0.1.0.
+#[doc(hidden)]
+pub use in_child as errand;

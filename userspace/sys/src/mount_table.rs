@@ -1,10 +1,11 @@
-//! The caller's mounts, with their ids and their file systems' options.
+//! /proc/PID/mountinfo.
 
 use std::ffi::OsString;
-use std::fs;
-use std::path::PathBuf;
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
 
-use crate::mount::unescape;
 use crate::{Call, Result};
 
 /// One mount.
@@ -23,9 +24,38 @@ pub struct Entry {
     pub options: Vec<OsString>,
 }
 
-/// Reads /proc/self/mountinfo.
+/// The parts of an [`Entry`] that say what is mounted where.
+#[derive(Debug, PartialEq, Eq)]
+pub struct MountInfo {
+    /// What is mounted, within its file system. For a namespace, `user:[4026531837]` or the like.
+    pub root: PathBuf,
+    /// Where it is attached.
+    pub mount_point: PathBuf,
+    /// The type of its file system.
+    pub fs_type: OsString,
+}
+
+impl MountInfo {
+    /// The mounts that the process with this directory in /proc can see.
+    pub fn read(proc_dir: &Path) -> Result<Vec<Self>> {
+        let shorten = |Entry { root, mount_point, fs_type, .. }| Self { root, mount_point, fs_type };
+        Ok(of_process(proc_dir)?.into_iter().map(shorten).collect())
+    }
+}
+
+/// The caller's mounts.
 pub fn read() -> Result<Vec<Entry>> {
-    let text = fs::read("/proc/self/mountinfo").to("read /proc/self/mountinfo")?;
+    of_process("/proc/self".as_ref())
+}
+
+fn of_process(proc_dir: &Path) -> Result<Vec<Entry>> {
+    let path = proc_dir.join("mountinfo");
+    File::open(&path).and_then(read_from).to(format_args!("read {}", path.display()))
+}
+
+pub(crate) fn read_from(mut mountinfo: File) -> io::Result<Vec<Entry>> {
+    let mut text = Vec::new();
+    mountinfo.read_to_end(&mut text)?;
     Ok(text.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
@@ -37,16 +67,40 @@ fn parse(line: &[u8]) -> Option<Entry> {
     let fs_type = unescape(fields.nth(1)?);
     // An SELinux context keeps its commas, between quotes.
     let mut quoted = false;
-    let options = fields.nth(1)?.split(|&byte| {
+    let options = fields.nth(1).unwrap_or_default().split(|&byte| {
         quoted ^= byte == b'"';
         byte == b',' && !quoted
     });
     Some(Entry { id, root, mount_point, fs_type, options: options.map(unescape).collect() })
 }
 
+/// Undoes the kernel's `\040` escapes.
+fn unescape(mut field: &[u8]) -> OsString {
+    let mut bytes = Vec::with_capacity(field.len());
+    loop {
+        let byte;
+        (byte, field) = match field {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                ((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'), rest)
+            }
+            [byte, rest @ ..] => (*byte, rest),
+            [] => return OsString::from_vec(bytes),
+        };
+        bytes.push(byte);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_mount_point_may_hold_any_byte() {
+        let mount = parse(b"40 25 0:4 user:[4026532841] /a\\040b\\012\\134\xff rw shared:1 - nsfs nsfs rw").unwrap();
+        assert_eq!(mount.root, Path::new("user:[4026532841]"));
+        assert_eq!(mount.mount_point.into_os_string().into_vec(), b"/a b\n\\\xff");
+        assert_eq!(mount.fs_type, "nsfs");
+    }
 
     #[test]
     fn an_option_may_hold_a_comma() {

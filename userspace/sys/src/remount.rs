@@ -1,11 +1,11 @@
 //! Changing a mount that exists.
 
-use std::os::fd::{AsFd, AsRawFd};
-use std::ptr;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::errno::Errno;
+use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fspick};
 
-use crate::error::new_fd;
+use crate::error::to_nix;
 use crate::{Call, Result};
 
 /// Sets `MOUNT_ATTR_*` flags on a mount, and with `recursive` on those below it. An access time
@@ -17,23 +17,21 @@ pub fn set_flags(mount: impl AsFd, flags: u64, atime: Option<u64>, recursive: bo
         propagation: 0,
         userns_fd: 0,
     };
+    set_attributes(mount.as_fd(), &attr, recursive).to("set a mount's flags")
+}
+
+/// `mount_setattr`, which rustix lacks.
+pub(crate) fn set_attributes(mount: BorrowedFd<'_>, attr: &libc::mount_attr, recursive: bool) -> nix::Result<()> {
     let at = libc::AT_EMPTY_PATH | if recursive { libc::AT_RECURSIVE } else { 0 };
-    let (fd, size) = (mount.as_fd().as_raw_fd(), size_of_val(&attr));
+    let (fd, size) = (mount.as_raw_fd(), size_of_val(attr));
     // SAFETY: the path is a C string, and `attr` is as long as `size` says.
-    let done = unsafe { libc::syscall(libc::SYS_mount_setattr, fd, c"".as_ptr(), at, &attr, size) };
-    Errno::result(done).map(drop).to("set a mount's flags")
+    Errno::result(unsafe { libc::syscall(libc::SYS_mount_setattr, fd, c"".as_ptr(), at, attr, size) }).map(drop)
 }
 
 /// Makes the file system whose mount has the root `mount` forget every name that is not in use.
 ///
 /// The kernel does that at each reconfiguration, even one that changes nothing.
 pub fn forget_cached_names(mount: impl AsFd) -> Result<()> {
-    let action = "drop a file system's cached names";
-    let (fd, flags) = (mount.as_fd().as_raw_fd(), libc::FSPICK_CLOEXEC | libc::FSPICK_EMPTY_PATH);
-    // SAFETY: the path is a C string, and the call returns a new descriptor.
-    let context = unsafe { new_fd(libc::syscall(libc::SYS_fspick, fd, c"".as_ptr(), flags)) }.to(action)?;
-    let (command, none) = (libc::FSCONFIG_CMD_RECONFIGURE, ptr::null::<u8>());
-    // SAFETY: this command takes null pointers.
-    let done = unsafe { libc::syscall(libc::SYS_fsconfig, context.as_raw_fd(), command, none, none, 0) };
-    Errno::result(done).map(drop).to(action)
+    let context = fspick(mount, c"", FsPickFlags::FSPICK_CLOEXEC | FsPickFlags::FSPICK_EMPTY_PATH);
+    context.and_then(fsconfig_reconfigure).map_err(to_nix).to("drop a file system's cached names")
 }

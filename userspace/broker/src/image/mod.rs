@@ -17,7 +17,7 @@ use std::fs::File;
 
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::ns::UserNs;
-use isons_sys::{Call as _, errand};
+use isons_sys::{Call as _, in_child};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use serde_json::{Value, json};
 
@@ -119,7 +119,7 @@ fn mount_device(
     if let Some(namespace) = namespace {
         directory::idmap(&mount, namespace)?;
     }
-    Ok(errand::seal(mount)?)
+    Ok(in_child::seal(mount)?)
 }
 
 /// A `PartitionInfo`.

@@ -19,6 +19,7 @@ pub use file::PolicyError;
 const VERSION: i64 = 1;
 const DEFAULT_FILE: &str = "etc/isons/guard.toml";
 
+/// Which overlaps the guard allows: a built-in base, and sharing rules.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Policy {
     name: String,

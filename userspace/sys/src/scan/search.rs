@@ -12,7 +12,7 @@ use nix::sched::CloneFlags;
 use nix::sys::stat::Mode;
 
 use super::{Namespace, Scan};
-use crate::mount::MountInfo;
+use crate::mount_table;
 use crate::ns::{self, RawMaps, UserNs};
 use crate::visitor::MountView;
 use crate::{Call, Error, Result};
@@ -150,7 +150,7 @@ impl Search<'_> {
                 .to(format_args!("read the mounts of {}", member.display()))?,
             (Err(error), None) => return Err(error),
         };
-        for mount in MountInfo::read_from(mountinfo).to("read the namespace's mounts")? {
+        for mount in mount_table::read_from(mountinfo).to("read the namespace's mounts")? {
             let Some(inode) = mounted_namespace(&mount).filter(|&inode| !self.knows(inode)) else {
                 continue;
             };
@@ -203,7 +203,7 @@ fn identify(path: &Path) -> Result<Option<u64>> {
 }
 
 /// The inode in a root of the form `user:[4026531837]`.
-fn mounted_namespace(mount: &MountInfo) -> Option<u64> {
+fn mounted_namespace(mount: &mount_table::Entry) -> Option<u64> {
     let root = mount.root.to_str().filter(|_| mount.fs_type == "nsfs")?;
     root.split_once(":[")?.1.strip_suffix(']')?.parse().ok()
 }
