@@ -19,24 +19,15 @@ const HARMLESS: [&str; 8] =
 
 /// Fails if the uapi defines a structure that holds an id, or if a use of such a structure's size is new.
 pub(super) fn check(source: &Source, tree: &str) -> Result<()> {
-    eprintln!("Listing the structures that hold an id");
-    let mut holders = BTreeSet::from(ID_TYPES.map(String::from));
-    let mut newest = holders.clone();
-    while !newest.is_empty() {
-        let member = format!(r"^\s+(const )?(struct |union )?({})\s+\w[^(*=]*;", alternatives(&newest));
-        let listing = grep(source, tree, &["--show-function", "-e", &member])?;
-        let found = enclosing_structures(&listing);
-        for (file, name) in &found {
-            ensure!(!file.contains("/uapi/"), "{name} in {file} holds an id, so its layout changes with the series");
-        }
-        newest = found.into_iter().map(|(_, name)| name.to_owned()).filter(|name| !holders.contains(name)).collect();
-        holders.extend(newest.iter().cloned());
-    }
-
-    let size = format!(r"sizeof ?\((struct |union |(?=\w+id_t\)))({})\)", alternatives(&holders));
-    let uses = size_uses(&grep(source, tree, &["-e", &size])?, &holders);
     let path = series::directory(Linux::Main).join(REVIEWED);
     let reviewed = fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
+    eprintln!("Listing the structures that hold an id");
+    // One search serves both questions, since each search unpacks the whole tree.
+    let kind = format!(r"((struct|union) \w+|{})", ID_TYPES.join("|"));
+    let pattern = format!(r"^\s+(const )?{kind}\s+\w[^(*=]*;|sizeof ?\({kind}\)");
+    let listing = grep(source, tree, &["--show-function", "-e", &pattern])?;
+    let holders = holders(&listing)?;
+    let uses = size_uses(&listing, &holders);
     let new: Vec<_> = uses.iter().map(String::as_str).filter(|it| !reviewed.lines().any(|line| line == *it)).collect();
     ensure!(
         new.is_empty(),
@@ -47,10 +38,6 @@ pub(super) fn check(source: &Source, tree: &str) -> Result<()> {
     );
     eprintln!("{} structures hold an id; all {} uses of their sizes are reviewed", holders.len(), uses.len());
     Ok(())
-}
-
-fn alternatives(names: &BTreeSet<String>) -> String {
-    names.iter().map(String::as_str).collect::<Vec<_>>().join("|")
 }
 
 /// The lines that git finds in the kernel's own code, each as `FILE\0TEXT`.
@@ -65,25 +52,45 @@ fn grep(source: &Source, tree: &str, options: &[&str]) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).replace(&format!("{tree}:"), ""))
 }
 
-/// The files and names of the structures among the headings in the output of `git grep --show-function`.
-fn enclosing_structures(listing: &str) -> BTreeSet<(&str, &str)> {
-    let structures = listing.lines().filter_map(|line| {
-        let (file, text) = line.split_once('\0')?;
-        let text = text.trim_start_matches("typedef ");
-        let (name, _) = text.strip_prefix("struct ").or_else(|| text.strip_prefix("union "))?.split_once('{')?;
-        let name = name.trim();
-        (!name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')).then_some((file, name))
-    });
-    structures.collect()
+/// The id types, and each structure that holds one, directly or not. `listing` is from `git grep --show-function`.
+fn holders(listing: &str) -> Result<BTreeSet<&str>> {
+    let (mut members, mut enclosing) = (Vec::new(), None);
+    for (file, text) in listing.lines().filter_map(|line| line.split_once('\0')) {
+        if !text.starts_with(char::is_whitespace) {
+            enclosing = structure_opened_by(text).map(|name| (file, name));
+        } else if let Some((_, outer)) = enclosing.filter(|(its_file, _)| *its_file == file) {
+            let inner = text.split_whitespace().find(|word| !["const", "struct", "union"].contains(word));
+            members.extend(inner.map(|inner| (file, outer, inner)));
+        }
+    }
+    let mut holders = BTreeSet::from(ID_TYPES);
+    loop {
+        let known = holders.len();
+        for &(file, outer, inner) in &members {
+            if holders.contains(inner) {
+                ensure!(!file.contains("/uapi/"), "{outer} in {file} holds an id, so the series changes its layout");
+                holders.insert(outer);
+            }
+        }
+        if holders.len() == known {
+            return Ok(holders);
+        }
+    }
 }
 
-fn size_uses(listing: &str, holders: &BTreeSet<String>) -> BTreeSet<String> {
+fn structure_opened_by(heading: &str) -> Option<&str> {
+    let text = heading.trim_start_matches("typedef ");
+    let name = text.strip_prefix("struct ").or_else(|| text.strip_prefix("union "))?.split_once('{')?.0.trim();
+    (!name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')).then_some(name)
+}
+
+fn size_uses(listing: &str, holders: &BTreeSet<&str>) -> BTreeSet<String> {
     let mut uses = BTreeSet::new();
     for (file, text) in listing.lines().filter_map(|line| line.split_once('\0')) {
         if !HARMLESS.iter().any(|word| text.contains(word)) {
             let operands = text.split("sizeof").skip(1).filter_map(|rest| rest.split_once(')'));
             let names = operands.filter_map(|(operand, _)| operand.rsplit([' ', '(']).next());
-            uses.extend(names.filter(|name| holders.contains(*name)).map(|name| format!("{file} {name}")));
+            uses.extend(names.filter(|name| holders.contains(name)).map(|name| format!("{file} {name}")));
         }
     }
     uses
@@ -95,14 +102,15 @@ mod tests {
 
     #[test]
     fn a_member_makes_a_holder_and_a_local_variable_does_not() {
-        let listing =
-            "a.h\0struct acl { /* x */\na.h\0\tkuid_t uid;\nb.c\0struct acl *find(void) {\nb.c\0\tkuid_t uid;\n";
-        assert_eq!(enclosing_structures(listing), BTreeSet::from([("a.h", "acl")]));
+        let listing = "a.h\0struct outer {\na.h\0\tstruct acl acl;\na.h\0struct acl { /* x */\na.h\0\tkuid_t uid;\n\
+                       b.c\0struct other *find(void) {\nb.c\0\tkuid_t uid;\n";
+        assert_eq!(&holders(listing).unwrap() - &BTreeSet::from(ID_TYPES), BTreeSet::from(["acl", "outer"]));
+        assert!(holders(&listing.replace("a.h", "include/uapi/a.h")).is_err());
     }
 
     #[test]
     fn a_stride_counts_as_a_use_and_an_allocation_does_not() {
         let listing = "a.c\0\tp += sizeof(u32) + sizeof(struct acl);\nb.c\0\tp = kmalloc(sizeof(struct acl), 0);\n";
-        assert_eq!(size_uses(listing, &BTreeSet::from(["acl".into()])), BTreeSet::from(["a.c acl".into()]));
+        assert_eq!(size_uses(listing, &BTreeSet::from(["acl"])), BTreeSet::from(["a.c acl".into()]));
     }
 }
