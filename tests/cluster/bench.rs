@@ -57,7 +57,7 @@ fn start_pod(name: &str, class: Value) -> Result<Duration> {
 
 /// As kubelet counts it: what the pod's cgroup is charged, less the files that it has not used of late.
 fn print_memory() -> Result<()> {
-    let path = sh("cut -d: -f3 /proc/$(pgrep -f '^/usr/bin/isons node serve')/cgroup").ok();
+    let path = sh("cut -d: -f3 /proc/$(pgrep --oldest -f '^/usr/bin/isons node serve')/cgroup").ok();
     let pod = format!("/sys/fs/cgroup{path}/..");
     let stat = fs::read_to_string(format!("{pod}/memory.stat"))?;
     let megabytes = |text: &str| text.trim().parse::<f64>().map(|bytes| bytes / 1e6);

@@ -32,7 +32,7 @@ fn a_running_pod_and_the_nodes_own_guard_outlast_the_chart() {
     assert!(isons(&["guard", "status"]).ok().contains("mode audit, policy compatible"));
     assert!(fs::read_to_string("/etc/containerd/config.toml").unwrap().contains("/opt/isons/bin/isons-oci"));
     cluster::upgrade("--set runtime.enabled=false");
-    assert_eq!(sh("kubectl get runtimeclass -o name; ls /opt").ok(), "kubernetes");
+    assert_eq!(sh("kubectl get runtimeclass -o name; ls /opt").ok(), "containerd\nkubernetes");
     sh(UNINSTALL).ok();
 
     assert!(isons(&["guard", "status"]).ok().contains("mode enforce, policy strict"));

@@ -27,6 +27,8 @@ pub(crate) fn start() {
 /// Leaves the chart installed and ready, in enforce mode under its default policy.
 pub(crate) fn install() {
     start();
+    // A test that failed leaves its pods, and the next would wait for them in vain.
+    sh("kubectl delete pod -l '!app.kubernetes.io/name'").ok();
     let wanted = json!({ "guard": { "mode": "enforce" } });
     if serde_json::from_str(&sh("helm get values isons -o json").stdout).ok() != Some(wanted) {
         upgrade("--set guard.mode=enforce");

@@ -13,11 +13,15 @@ mod runtime;
 mod state;
 mod uninstall;
 
+use std::env;
 use std::fs::File;
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use isons_guard::{Config, Mode};
 use nix::sched::{CloneFlags, setns};
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::api::Api;
@@ -50,6 +54,19 @@ pub fn enter() -> Result<()> {
         entered.with_context(|| format!("cannot enter the node's {name} namespace; {help}"))?;
     }
     Ok(())
+}
+
+/// Runs this program again as a child and returns its status. In that child it returns `None`.
+///
+/// `kubectl exec` joins the namespaces of a container's first process, so that one must never [`enter`] the node.
+pub fn hand_over_to_child() -> Result<Option<u8>> {
+    const IS_CHILD: &str = "ISONS_NODE_CHILD";
+    if env::var_os(IS_CHILD).is_some() {
+        return prctl::set_pdeathsig(Signal::SIGKILL).map(|()| None).context("cannot tie this process to its parent");
+    }
+    let status = Command::new("/proc/self/exe").args(env::args_os().skip(1)).env(IS_CHILD, "1").status();
+    let status = status.context("cannot run this program again")?;
+    Ok(Some(status.code().with_context(|| format!("the pod's process ended with {status}"))? as u8))
 }
 
 impl Node {

@@ -167,7 +167,9 @@ impl Boot {
     /// With other guests running, the output is held back so that it stays in one piece.
     fn run_once(&self, guest: &Guest, wrapper: &[&str], tests: &[String], live: bool) -> Tally {
         eprintln!("Running {} tests of {}", tests.len(), self.label);
-        let flags = [&self.program, "--test-threads=1", "--include-ignored", "--exact"];
+        let mut flags = vec![&self.program, "--test-threads=1", "--include-ignored", "--exact"];
+        // Whoever is watching sees the cause of a failure at once.
+        flags.extend(live.then_some("--nocapture"));
         let command: Vec<_> = wrapper.iter().copied().chain(flags).chain(tests.iter().map(String::as_str)).collect();
         let start = Instant::now();
         let mut streams = [(); 2].map(|()| Transcript { bytes: Vec::new(), live });

@@ -9,10 +9,11 @@ use super::Tally;
 use crate::cargo;
 use crate::setup::{self, Need};
 
-pub(super) fn run(filter: &str) -> Result<Tally> {
+pub(super) fn run(filter: &str, full: bool) -> Result<Tally> {
     setup::need(&[Need::EBPF])?;
     let mut cargo = cargo::command();
-    cargo.args(["test", "--workspace", "--no-fail-fast", "--", filter]).stdin(Stdio::null()).stdout(Stdio::piped());
+    cargo.args(["test", "--workspace", "--no-fail-fast", "--", filter]).args(full.then_some("--include-ignored"));
+    cargo.stdin(Stdio::null()).stdout(Stdio::piped());
     let mut child = cargo.spawn().context("cannot run cargo")?;
     let mut output = String::new();
     for line in BufReader::new(child.stdout.take().context("cargo has no stdout")?).split(b'\n') {

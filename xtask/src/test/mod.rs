@@ -52,7 +52,8 @@ pub(crate) fn run(args: &Args) -> Result<ExitCode> {
     let progress = Progress::open(args.resume)?;
     let in_guests = |suites: &[Suite], wanted: &dyn Fn(&str) -> bool| guests::run(suites, wanted, args, &progress);
     let on_host = |part: &str| {
-        progress.once("host", part, || host::run(part).unwrap_or_else(|error| Tally::of("host", Err(error))))
+        let run = || host::run(part, args.full).unwrap_or_else(|error| Tally::of("host", Err(error)));
+        progress.once("host", &format!("{part} {}", args.full), run)
     };
     let mut tally = Tally::default();
     match filter {

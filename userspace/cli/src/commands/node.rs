@@ -87,7 +87,10 @@ struct Serve {
 pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
     ensure!(root.is_none(), "these commands work on a running cluster\n  help: leave out --root");
     match args.action {
-        Action::Serve(options) => serve(options)?,
+        Action::Serve(options) => match isons_node::hand_over_to_child()? {
+            Some(status) => return Ok(status.into()),
+            None => serve(options)?,
+        },
         Action::Exec { words } => {
             let cli = <crate::Cli as clap::Parser>::parse_from(["isons".into()].into_iter().chain(words));
             isons_node::enter()?;
