@@ -1,6 +1,7 @@
 //! The cluster, and the chart on it.
 
 use std::fs;
+use std::path::Path;
 use std::sync::Once;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -18,8 +19,8 @@ pub(crate) fn start() {
     static STARTED: Once = Once::new();
     STARTED.call_once(|| {
         sh("start-cluster").ok();
-        if !fs::exists("/root/node-before").unwrap() {
-            fs::write("/root/node-before", node_state()).unwrap();
+        if !Path::new("/root/node-before").exists() {
+            fs::write("/root/node-before", node_state()).expect("write");
         }
     });
 }
@@ -50,7 +51,7 @@ pub(crate) fn node_state() -> String {
 
 #[track_caller]
 pub(crate) fn assert_the_node_is_as_it_was() {
-    assert_eq!(node_state(), fs::read_to_string("/root/node-before").unwrap());
+    assert_eq!(node_state(), fs::read_to_string("/root/node-before").expect("read"));
 }
 
 /// Repeats `script` until it succeeds, and returns its output. Each call of kubectl costs an emulator seconds.
@@ -82,7 +83,7 @@ pub(crate) fn pod(name: &str) -> Value {
 
 pub(crate) fn create(objects: &[Value]) {
     fs::write("/tmp/objects.json", json!({ "apiVersion": "v1", "kind": "List", "items": objects }).to_string())
-        .unwrap();
+        .expect("write");
     sh("kubectl create --validate=false -f /tmp/objects.json").ok();
 }
 
@@ -97,13 +98,13 @@ pub(crate) fn exec(target: &str, script: &str) -> String {
 }
 
 pub(crate) fn has_isolated() -> bool {
-    fs::exists("/proc/sys/kernel/userns_isolated_max").unwrap()
+    Path::new("/proc/sys/kernel/userns_isolated_max").exists()
 }
 
 /// A namespace of another user than root's, which no built-in policy lets root's overlap.
 pub(crate) fn holder(map: &str) -> Userns {
     let holder = Userns::owned_by(1000);
-    holder.map(map).unwrap();
+    holder.map(map).expect("map");
     holder
 }
 
