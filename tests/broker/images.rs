@@ -213,8 +213,10 @@ fn a_root_hash_and_its_signature_may_come_with_the_call() {
 
     let image = image.without(3);
     assert_eq!(refusal(mount(&image, json!({ "verityRootHash": hash }))), "DeniedByImagePolicy");
-    let fields = json!({ "verityRootHash": hash, "verityRootHashSignature": signature, "imagePolicy": "root=signed" });
-    mount(&image, fields).expect("a signature from beside the image");
+    let under = |policy| json!({ "verityRootHash": hash, "verityRootHashSignature": signature, "imagePolicy": policy });
+    // As in systemd, `signed` alone also asks for the signature's partition.
+    assert_eq!(refusal(mount(&image, under("root=signed"))), "DeniedByImagePolicy");
+    mount(&image, under("root=signed:root-verity-sig=absent")).expect("a signature from beside the image");
 }
 
 #[test]

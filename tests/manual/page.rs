@@ -7,10 +7,12 @@ use isons_tests::{add_user, sh};
 pub(crate) const MANUAL: &str = "/opt/manual";
 
 /// The starts of commands that need a checkout or another host.
-const RUN_ELSEWHERE: [&str; 7] = [
+const RUN_ELSEWHERE: [&str; 8] = [
     // xtask's own tests parse each task, and its `install` check installs the tool.
     "cargo ",
     "sudo install ~/.cargo/",
+    // xtask's `vm` check has the statuses that a bisection rests on.
+    "git -C ~/linux bisect ",
     // The package suite runs these.
     "sudo apt install ",
     "ansible-playbook ",

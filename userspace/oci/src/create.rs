@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use isons_sys::ns::UserNs;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::args::Target;
 use crate::config::{Config, Spec};
@@ -93,6 +93,10 @@ fn start(crun: &Crun<'_>, config: &mut Config, space: &Space, sharing: &Sharing,
     // Given maps, crun would chown whatever its standard streams are, be that /dev/null or a log file.
     if let Some(linux) = config.edited["linux"].as_object_mut() {
         linux.retain(|key, _| key != "uidMappings" && key != "gidMappings");
+    }
+    // Docker always sends this, and crun then fails on a kernel without the io controller.
+    if let Some(resources) = config.edited.pointer_mut("/linux/resources").and_then(Value::as_object_mut) {
+        resources.retain(|key, limits| key != "blockIO" || *limits != json!({}));
     }
     let edited = stage.write_config(&config.edited)?;
 

@@ -72,7 +72,8 @@ impl Machine<'_> {
             // that byte just before it is replaced, and keep the translation: the guest dies of `Oops: int3`.
             qemu.args(["-accel", if self.parallel { "tcg,thread=multi" } else { "tcg,thread=single" }]);
             // The emulator is slow at five-level page tables, and runs `rep movsb` a byte at a time.
-            qemu.args(["-cpu", "max,la57=off,erms=off", "-smp", &cpus]);
+            // With FSRM but no ERMS, Linux 6.1 hangs in `memmove`.
+            qemu.args(["-cpu", "max,la57=off,erms=off,fsrm=off", "-smp", &cpus]);
         }
     }
 
