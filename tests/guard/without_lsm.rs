@@ -10,9 +10,12 @@ use crate::fixture::{PINS, guard, links};
 fn the_guard_names_the_boot_option_and_leaves_nothing_attached() {
     guard(&["start"]).fails(1, "boot with the option `lsm=lockdown,capability,bpf`");
 
-    // With no list of the modules to read, it is the test write that finds out.
-    let blind = "umount /sys/kernel/security; mount --bind /dev/null /proc/cmdline; isons guard start";
-    run(&["unshare", "-m", "sh", "-ec", blind]).fails(1, "add `bpf` to the boot option `lsm=`");
+    let start_after = |script| run(&["unshare", "-m", "sh", "-ec", &format!("{script}; isons guard start")]);
+    start_after("umount /sys/kernel/security; mount --bind /dev/null /proc/cmdline")
+        .fails(1, "are `lockdown,capability`");
+    // Where the list of the modules is wrong, it is the trial that finds out.
+    start_after("echo bpf > /tmp/lsm; mount --bind /tmp/lsm /sys/kernel/security/lsm")
+        .fails(1, "did not see a test write");
     assert!(!Path::new(PINS).exists());
     eventually("nothing was attached", || links() == 0);
 }
