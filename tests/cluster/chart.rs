@@ -20,6 +20,7 @@ fn is_ready() -> String {
 #[test]
 fn a_running_pod_and_the_nodes_own_guard_outlast_the_chart() {
     cluster::start();
+    sh("helm uninstall isons --ignore-not-found --wait --timeout 20m").ok();
     let mut older = pod("older");
     older["spec"]["runtimeClassName"].take();
     create(&[older]);

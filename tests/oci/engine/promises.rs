@@ -104,6 +104,7 @@ pub(super) fn debian_boots_without_privileges(engine: Engine) {
             "tar -C /srv/trixie -c $(cat <<END
 --exclude=./usr/bin/docker* --exclude=./usr/sbin/docker* --exclude=./usr/bin/c[ot][nr]t* --exclude=./usr/lib/python3*
 --exclude=./usr/lib/cni --exclude=./usr/*/incus* --exclude=./usr/bin/prom* --exclude=./usr/share/locale
+--exclude=./etc/rc?.d --exclude=./usr/bin/*[Ll]x[cd]* --exclude=./usr/bin/fuidshift --exclude=./usr/*/runc --exclude=./var/cache
 END
 ) . | $E import - debian
         $RUN -d --name debian {nesting} -v $PWD/tree.tar:/tree.tar:ro debian /sbin/init"
