@@ -118,8 +118,8 @@ END
     });
     assert_eq!(state().stdout, "running\n", "{:?}", engine.sh("$E exec debian systemctl --failed"));
     if isolates_overlays() {
-        let nested = "podman import /tree.tar box >&2; podman run --rm --network none --user 4000000000 box /bin/id -u";
-        assert_eq!(engine.sh(&format!("$E exec debian sh -ec '{nested}'")).ok(), "4000000000");
+        let nested = "podman import /tree.tar box >&2; podman run --rm --network none --user 2000000000 box /bin/id -u";
+        assert_eq!(engine.sh(&format!("$E exec debian sh -ec '{nested}'")).ok(), "2000000000");
     }
     engine.sh("$E kill debian; $E rm -fv debian; $E rmi debian").ok();
 }

@@ -17,6 +17,7 @@ mod handover;
 mod holders;
 mod ids;
 mod init_system;
+mod kubelet;
 mod lifecycle;
 mod mounts;
 mod name;

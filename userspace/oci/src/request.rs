@@ -60,6 +60,7 @@ impl Request {
             "the annotation isons.size is the size of a range, and isons.mode=isolated has every id; remove one"
         );
         let mut named = Named::of_user(&spec.process.user);
+        named.gids.extend(crate::kubelet::volume_groups(spec));
         // devpts, for one, names the group of terminals.
         let options = spec.mounts.iter().filter(|mount| !mount.is_bind()).flat_map(|mount| &mount.options);
         for (key, id) in options.filter_map(|option| option.split_once('=')) {

@@ -1,0 +1,21 @@
+//! What kubelet knows of a pod, and containerd leaves out of the config of its sandbox.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use crate::config::Spec;
+
+const PODS: &str = "/var/lib/kubelet/pods";
+/// The volumes that kubelet fills itself. Asking a remote one for its group could hang.
+const OWN_VOLUMES: [&str; 5] = ["projected", "empty-dir", "secret", "configmap", "downward-api"];
+
+/// For a pod's sandbox, the groups of its volumes. kubelet has already given them to the pod's `fsGroup`.
+pub(crate) fn volume_groups(spec: &Spec) -> Vec<u32> {
+    let annotation = |name| spec.annotations.get(&format!("io.kubernetes.cri.{name}"));
+    let is_sandbox = annotation("container-type").is_some_and(|kind| kind == "sandbox");
+    let Some(pod) = annotation("sandbox-uid").filter(|uid| is_sandbox && !uid.contains(['/', '.'])) else {
+        return Vec::new();
+    };
+    let kinds = OWN_VOLUMES.iter().flat_map(|kind| fs::read_dir(format!("{PODS}/{pod}/volumes/kubernetes.io~{kind}")));
+    kinds.flatten().filter_map(|volume| Some(volume.ok()?.metadata().ok()?.gid())).collect()
+}
