@@ -65,6 +65,13 @@ fn random_policy(random: &mut fastrand::Rng, tree: &str) -> String {
     rules.join(":")
 }
 
+fn ignores(policy: &str, tree: &str) -> bool {
+    let rule = |name: &str| policy.split(':').find_map(|rule| rule.strip_prefix(name)?.strip_prefix('='));
+    let words = rule(tree).or(rule("")).unwrap_or(if policy == "*" { "open" } else { "ignore" });
+    let states: Vec<_> = words.split('+').filter(|word| STATES.contains(word)).collect();
+    !states.is_empty() && states.iter().all(|state| ["unused", "absent", "ignore"].contains(state))
+}
+
 fn compare(layouts: &[(&str, &str, &str)], policies: usize) {
     prepare();
     let mut random = fastrand::Rng::with_seed(policies as u64);
@@ -76,7 +83,9 @@ fn compare(layouts: &[(&str, &str, &str)], policies: usize) {
             let fields = json!({ "imageFileDescriptor": 0, "imagePolicy": policy });
             let ours = broker().connect(0).call(&format!("{MOUNTS}.MountImage"), fields, &[&open(&image)]);
             let ours = ours.expect_err("there is no signature");
-            let expected = if theirs.status == 0 { "VerityFailure" } else { "DeniedByImagePolicy" };
+            // systemd is content with any one partition, and the broker mounts only root and usr.
+            let expected =
+                if theirs.status == 0 && !ignores(&policy, tree) { "VerityFailure" } else { "DeniedByImagePolicy" };
             assert_eq!(ours.error, format!("{MOUNTS}.{expected}"), "{name}, {policy}: {ours:?}\n{}", theirs.stderr);
             allowed += usize::from(theirs.status == 0);
         }

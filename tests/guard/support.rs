@@ -84,6 +84,14 @@ fn a_kernel_that_lacks_something_is_told_what_and_what_to_do() {
 #[test]
 fn a_guard_whose_hooks_are_switched_off_says_so() {
     ensure(&[]);
+    const SWITCH: &str = "/proc/sys/kernel/ftrace_enabled";
+    if let Err(error) = fs::write(SWITCH, "0") {
+        // Linux 7.3 lets nobody switch them off.
+        assert_eq!(error.raw_os_error(), Some(libc::EOPNOTSUPP));
+        guard(&["status"]).ok();
+        return;
+    }
+    fs::write(SWITCH, "1").unwrap();
     let _no_tracing = Sysctl::set("kernel.ftrace_enabled", 0);
     guard(&["status"]).fails(1, "sysctl kernel.ftrace_enabled=1");
     fails_after("true", "function tracing is switched off", "sysctl kernel.ftrace_enabled=1");
