@@ -65,16 +65,33 @@ fn random_policy(random: &mut fastrand::Rng, tree: &str) -> String {
     rules.join(":")
 }
 
-fn ignores(policy: &str, tree: &str) -> bool {
+/// The states that the rule for `designator` names.
+fn states<'a>(policy: &'a str, designator: &str) -> Vec<&'a str> {
     let rule = |name: &str| policy.split(':').find_map(|rule| rule.strip_prefix(name)?.strip_prefix('='));
-    let words = rule(tree).or(rule("")).unwrap_or(if policy == "*" { "open" } else { "ignore" });
-    let states: Vec<_> = words.split('+').filter(|word| STATES.contains(word)).collect();
+    let words = rule(designator).or(rule("")).unwrap_or(if policy == "*" { "open" } else { "ignore" });
+    words.split('+').filter(|word| STATES.contains(word)).collect()
+}
+
+fn ignores(policy: &str, tree: &str) -> bool {
+    let states = states(policy, tree);
     !states.is_empty() && states.iter().all(|state| ["unused", "absent", "ignore"].contains(state))
+}
+
+/// systemd judges a partition before and after it looks for encryption, and a different word may pass each time.
+/// So it can take a plain partition under a rule that has only `encrypted`, and the reverse, against its own manual.
+fn is_a_slip_of_systemds(policy: &str, our_reason: &str) -> bool {
+    let found = our_reason.split_once("does not allow the ").and_then(|(_, it)| it.split_once(" partition to be "));
+    found.is_some_and(|(designator, state)| {
+        let has = |word| states(policy, designator).contains(&word);
+        let other = if state == "encrypted" { "unprotected" } else { "encrypted" };
+        ["encrypted", "unprotected"].contains(&state) && has(other) && !has(state) && !has("open")
+    })
 }
 
 fn compare(layouts: &[(&str, &str, &str)], policies: usize) {
     prepare();
     let mut random = fastrand::Rng::with_seed(policies as u64);
+    let mut differences = String::new();
     for &(name, tree, others) in layouts {
         let (image, mut allowed) = (make(tree, others), 0);
         let fixed = ["root=signed:usr=signed", "=open:home=absent", "-", "~", "*"].map(String::from);
@@ -84,13 +101,18 @@ fn compare(layouts: &[(&str, &str, &str)], policies: usize) {
             let ours = broker().connect(0).call(&format!("{MOUNTS}.MountImage"), fields, &[&open(&image)]);
             let ours = ours.expect_err("there is no signature");
             // systemd is content with any one partition, and the broker mounts only root and usr.
-            let expected =
-                if theirs.status == 0 && !ignores(&policy, tree) { "VerityFailure" } else { "DeniedByImagePolicy" };
-            assert_eq!(ours.error, format!("{MOUNTS}.{expected}"), "{name}, {policy}: {ours:?}\n{}", theirs.stderr);
+            let is_allowed = theirs.status == 0 && !ignores(&policy, tree);
+            let is_stricter =
+                is_allowed && is_a_slip_of_systemds(&policy, ours.fields["reason"].as_str().unwrap_or(""));
+            let expected = if is_allowed && !is_stricter { "VerityFailure" } else { "DeniedByImagePolicy" };
+            if ours.error != format!("{MOUNTS}.{expected}") {
+                differences += &format!("{name}, {policy}: {ours:?} {}\n", theirs.stderr);
+            }
             allowed += usize::from(theirs.status == 0);
         }
         assert!((2..policies).contains(&allowed), "{allowed} of the policies allow {name}");
     }
+    assert!(differences.is_empty(), "{differences}");
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! A client's image policy, as systemd.image-policy(7) has it. It can only ask for less than the broker allows.
 //!
-//! No I/O. The verdicts are those of `systemd-dissect --validate`.
+//! No I/O. The verdicts are those of `systemd-dissect --validate`, or stricter where that departs from its manual.
 
 use std::fmt::Display;
 
