@@ -13,7 +13,7 @@ use crate::config::Config;
 const CGROUP: &str = "/sys/fs/cgroup";
 
 /// systemd would mount these itself, if it had CAP_SYS_ADMIN.
-const VOLATILE: [(&str, &str); 2] = [("/run", "mode=755"), ("/run/lock", "mode=1777")];
+const VOLATILE: [(&str, &str); 3] = [("/run", "mode=755"), ("/run/lock", "mode=1777"), ("/tmp", "mode=1777")];
 
 /// Does nothing unless the command is an init system's, by the names that podman goes by.
 pub(crate) fn provide_for(config: &mut Config) -> Result<()> {

@@ -63,10 +63,16 @@ pub(crate) fn delete(crun: &Crun<'_>, target: &Target) -> Result<u8> {
     }
     isons_sys::process::keep_exit_statuses()?;
     let record = Record::find(root, &target.id)?;
-    if let Some(record) = record.as_ref().filter(|_| target.option("force").is_some()) {
+    let is_forced = target.option("force").is_some();
+    if let Some(record) = record.as_ref().filter(|_| is_forced) {
         await_creation(record);
     }
-    let status = crun.run(&[], |_| Ok(()))?;
+    let mut status = crun.run(&[], |_| Ok(()))?;
+    // The crun of a `delete` that was killed goes on, and can take the container from under this one.
+    if status != 0 && is_forced {
+        thread::sleep(Duration::from_millis(200));
+        status = crun.run(&[], |_| Ok(()))?;
+    }
     let lock = Lock::take()?;
     // The sweep would keep quiet about a failure.
     if let Some(record) = Record::find(root, &target.id)?
