@@ -81,10 +81,12 @@ pub(super) fn an_image_is_built_with_plain_ids(engine: Engine) {
 }
 
 pub(super) fn containers_talk_over_a_bridge_and_share_a_network(engine: Engine) {
+    // Docker, once started, drops what crosses any bridge but its own.
+    engine.sh("[ $E = docker ] || iptables -P FORWARD ACCEPT").ok();
     let shown = engine.sh("$RUN -d --name server box httpd -f -p 80 -h /etc > /dev/null
         address=$($E inspect -f '{{.NetworkSettings.IPAddress}}' server)
         readlink /proc/$($E inspect -f '{{.State.Pid}}' server)/ns/user
-        fetch='until wget -qO- $0/motd; do sleep 1; done; readlink /proc/self/ns/user'
+        fetch='for try in 1 2 3 4 5; do wget -T 10 -qO- $0/motd && break; sleep 2; done; readlink /proc/self/ns/user'
         $RUN --rm box sh -c \"$fetch\" $address
         $RUN --rm --network container:server box sh -c \"$fetch\" 127.0.0.1");
     let shown = shown.ok();
