@@ -14,8 +14,10 @@ use crate::{Error, Result, Unsupported};
 
 pub(crate) static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/scout.bpf.o"));
 
-/// How many words that always point to the current task are passed over. Only a kernel without SMP has any.
-const MAX_DECOYS: usize = 8;
+/// How many other words that point to the current task are passed over.
+const MAX_DECOYS: usize = 32;
+/// A semaphore remembers its last reader until another task reads, so it can pass for the lock in one round by chance.
+const ROUNDS: usize = 4;
 
 /// It answers only the thread that loaded it.
 pub(crate) struct Scout(pub(crate) Ebpf);
@@ -25,7 +27,6 @@ impl Scout {
     /// which asks the same question without the lock.
     pub(crate) fn find_landmarks(&mut self, btf: &Btf) -> Result<Landmarks> {
         let _program = Attached::new(&mut self.0, "isons_find_lock", "capable", btf)?;
-        let open_setgroups = |process: &Path| File::options().write(true).open(process.join("setgroups")).map(drop);
         let mut from = 0;
         for _ in 0..MAX_DECOYS {
             let found = self.search(from, prompt::prompt)?;
@@ -34,13 +35,23 @@ impl Scout {
             } else if found.lock_owner == 0 {
                 break;
             }
-            let control = || Ok(in_new_namespace(open_setgroups)?.to("open a namespace's setgroups")?);
-            if self.search(found.lock_owner, control)?.lock_owner != found.lock_owner {
+            if self.is_the_lock(found.lock_owner)? {
                 return Ok(found);
             }
             from = found.lock_owner + 8;
         }
         Err(Unsupported::Unproven("it takes no lock that the guard can find").into())
+    }
+
+    fn is_the_lock(&mut self, word: u64) -> Result<bool> {
+        let open_setgroups = |process: &Path| File::options().write(true).open(process.join("setgroups")).map(drop);
+        let control = || Ok(in_new_namespace(open_setgroups)?.to("open a namespace's setgroups")?);
+        for _ in 0..ROUNDS {
+            if self.search(word, control)?.lock_owner == word || self.search(word, prompt::prompt)?.lock_owner != word {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     fn search(&mut self, from: u64, ask: impl FnOnce() -> Result<()>) -> Result<Landmarks> {
