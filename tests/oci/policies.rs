@@ -51,7 +51,7 @@ fn docker_with_userns_remap_runs_two_containers_on_its_range() {
 #[test]
 #[ignore = "slow: starts Incus"]
 fn incus_runs_containers_with_and_without_isolated_maps() {
-    under("compatible", || {
+    under("/opt/policies/lxd-default-map.toml", || {
         sh(&format!(
             "mkdir /srv/image; cd /srv/image; cp -a {TREE} rootfs; mkdir -p rootfs/sbin rootfs/dev rootfs/proc rootfs/sys
             printf '#!/bin/sh\\nexec sleep 9999\\n' > rootfs/sbin/init; chmod +x rootfs/sbin/init
@@ -69,7 +69,6 @@ fn incus_runs_containers_with_and_without_isolated_maps() {
         };
         cleanly(|| assert_eq!(pair("apart", "-c security.idmap.isolated=true"), "0 1065536 65536\n0 1131072 65536"));
         assert_a_stranger_is_refused(1_065_536);
-        enforce("/opt/policies/lxd-default-map.toml");
         cleanly(|| assert_eq!(pair("shared", ""), "0 1000000 1000000000\n0 1000000 1000000000"));
         assert_a_stranger_is_refused(5_000_000);
         cleanly(|| {
