@@ -100,7 +100,7 @@ fn nested_namespaces_borrow_the_ranges_that_no_sibling_has() {
     let _by_hand = from_child(|| {
         enter(&outer);
         let child = Userns::new();
-        child.write("uid_map", &format!("0 {} 1", delegated[0] + 9))?;
+        child.write("uid_map", format!("0 {} 1", delegated[0] + 9))?;
         Ok(child.open())
     });
     let middle =

@@ -1,5 +1,7 @@
 //! `isons-oci`: with bare bundles, and under Docker, podman and containerd.
 
+#![expect(clippy::unwrap_used, reason = "helpers of tests")]
+
 isons_tests::guest_only!();
 
 mod bundle;

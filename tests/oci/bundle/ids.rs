@@ -59,7 +59,7 @@ fn a_range_avoids_every_other_holder() {
         let _without_a_process = hold(live + 5);
         let map = Bundle::new("after").in_range().run(MAP);
         let with_a_process = Userns::new();
-        with_a_process.write("uid_map", &format!("0 {} 1", free + 65_536)).unwrap();
+        with_a_process.write("uid_map", format!("0 {} 1", free + 65_536)).unwrap();
         let later = Bundle::new("later").in_range().run(MAP);
         files.iter().for_each(|(file, bytes)| fs::write(file, bytes).unwrap());
         assert_eq!([map, later].map(|map| first_host_id(&map.ok())), [free, free + 2 * 65_536]);
@@ -69,7 +69,7 @@ fn a_range_avoids_every_other_holder() {
 /// A namespace with two gids from `start`, which only a descriptor keeps alive.
 fn hold(start: u32) -> fs::File {
     let namespace = Userns::new();
-    namespace.write("gid_map", &format!("0 {start} 2")).unwrap();
+    namespace.write("gid_map", format!("0 {start} 2")).unwrap();
     namespace.open()
 }
 
