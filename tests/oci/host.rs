@@ -45,7 +45,9 @@ pub(crate) fn assert_own_ids(map: &str, isolated: bool) {
 pub(crate) fn cleanly(body: impl FnOnce()) {
     static PREPARED: Once = Once::new();
     PREPARED.call_once(prepare);
-    let events = || isons(&["events"]).ok();
+    // systemd's own test for idmapped mounts overlaps itself, in a container as on a host.
+    let is_systemds = |event: &str| event.matches("/container/system.slice/systemd-logind.service)").count() == 2;
+    let events = || Vec::from_iter(isons(&["events"]).ok().lines().filter(|it| !is_systemds(it)).map(str::to_owned));
     let before = (events(), leftovers());
     body();
     assert_eq!(events(), before.0);
