@@ -68,7 +68,9 @@ fn build(programs: &Programs, directory: &Path) -> Result<PathBuf> {
     let package = directory.join(format!("isons_{VERSION}_{architecture}.deb"));
     let mut dpkg = Command::new("dpkg-deb");
     dpkg.env("SOURCE_DATE_EPOCH", epoch).args(["--root-owner-group", "-Zgzip", "-z6", "--build"]);
-    dpkg.arg(tree).arg(&package).read()?;
+    let draft = tempfile::tempdir_in(directory)?;
+    dpkg.arg(tree).arg(draft.path().join("deb")).read()?;
+    fs::rename(draft.path().join("deb"), &package)?;
     Ok(package)
 }
 
