@@ -97,9 +97,11 @@ pub(super) fn containers_talk_over_a_bridge_and_share_a_network(engine: Engine) 
 pub(super) fn debian_boots_without_privileges(engine: Engine) {
     // An engine inside makes namespaces and mounts, which the engine outside must allow. They reach only this container.
     let nesting = if isolates_overlays() {
-        "--cap-add SYS_ADMIN --cap-add NET_ADMIN --security-opt seccomp=unconfined -v /var/lib/containers"
+        let unmasked = if engine == Engine::Docker { "systempaths=unconfined" } else { "unmask=ALL" };
+        let options = format!("--security-opt seccomp=unconfined --security-opt {unmasked}");
+        format!("--cap-add SYS_ADMIN --cap-add NET_ADMIN {options} -v /var/lib/containers")
     } else {
-        ""
+        String::new()
     };
     engine
         .sh(&format!(
