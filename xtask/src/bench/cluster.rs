@@ -1,8 +1,6 @@
 //! What the runtime adds to the start of a pod, and the memory of the chart's pod.
 
-use std::io;
-
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
@@ -20,7 +18,5 @@ pub(super) struct Args {
 pub(super) fn run(args: Args) -> Result<()> {
     let programs = Programs::build(Profile::from_env()?, &[PROBE])?;
     let guest = crate::cluster::equip(Guest::new(&programs, args.kernel))?.with_program(PROBE)?;
-    let status = guest.run(&[PROBE], &mut io::stdout(), &mut io::stderr())?;
-    ensure!(status == 0, "{PROBE} ended with status {status}");
-    Ok(())
+    guest.show(&[PROBE])
 }

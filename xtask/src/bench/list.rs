@@ -1,9 +1,8 @@
 //! How `isons list` and `isons who` grow with the number of namespaces.
 
-use std::io;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
@@ -28,8 +27,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     println!("Millions of instructions, kernel included, and their growth from the row above:");
     println!("{:<12}{:>10}{:>12}{:>20}", "held by", "namespaces", "list", "who");
     for [holder, few, many] in CASES {
-        let status = guest.run(&[PROBE, holder, few, many], &mut io::stdout(), &mut io::stderr())?;
-        ensure!(status == 0, "{PROBE} ended with status {status}");
+        guest.show(&[PROBE, holder, few, many])?;
     }
     Ok(())
 }

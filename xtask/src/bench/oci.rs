@@ -1,8 +1,6 @@
 //! What `isons-oci` adds to the start of a container.
 
-use std::io;
-
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
@@ -26,7 +24,5 @@ pub(super) fn run(args: Args) -> Result<()> {
     let guest = Guest { rootfs: Rootfs::Debian, icount: true, ..Guest::new(&programs, args.kernel) };
     println!("Millions of instructions, waits and kernel included, and the ratio to crun:");
     let command = [PROBE, "100", &args.files.to_string()];
-    let status = guest.with_program(PROBE)?.run(&command, &mut io::stdout(), &mut io::stderr())?;
-    ensure!(status == 0, "{PROBE} ended with status {status}");
-    Ok(())
+    guest.with_program(PROBE)?.show(&command)
 }

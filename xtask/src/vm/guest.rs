@@ -107,6 +107,13 @@ impl Guest {
         Ok(stdout)
     }
 
+    /// Runs `command` with our stdout and stderr. Any status but 0 is an error.
+    pub(crate) fn show(&self, command: &[&str]) -> Result<()> {
+        let status = self.run(command, &mut io::stdout(), &mut io::stderr())?;
+        ensure!(status == 0, "{} ended with status {status}", command[0]);
+        Ok(())
+    }
+
     /// Runs `command` and returns its exit status. A panic, an oops, a warning or a time-out is an error.
     pub(crate) fn run(
         &self,
