@@ -97,10 +97,6 @@ pub(crate) fn exec(target: &str, script: &str) -> String {
     sh(&format!("kubectl exec {target} -- sh -ec '{script}'")).ok()
 }
 
-pub(crate) fn has_isolated() -> bool {
-    Path::new("/proc/sys/kernel/userns_isolated_max").exists()
-}
-
 /// A namespace of another user than root's, which no built-in policy lets root's overlap.
 pub(crate) fn holder(map: &str) -> Userns {
     let holder = Userns::owned_by(1000);

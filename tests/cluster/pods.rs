@@ -1,9 +1,9 @@
 //! Pods under the runtime, with the guard enforcing.
 
-use isons_tests::{isons, sh};
+use isons_tests::{has_isolated, isons, sh};
 use serde_json::json;
 
-use crate::cluster::{await_ready, container, create, exec, has_isolated, install, pod, until};
+use crate::cluster::{await_ready, container, create, exec, install, pod, until};
 
 #[test]
 fn a_pod_has_one_user_namespace_and_all_that_it_has_under_runc() {

@@ -3,7 +3,7 @@
 use std::fs;
 use std::sync::Once;
 
-use isons_tests::{eventually, isons, sh};
+use isons_tests::{eventually, has_isolated, isons, sh};
 
 /// Prints the container's uid map on one line.
 pub(crate) const MAP: &str = "echo $(cat /proc/self/uid_map)";
@@ -20,10 +20,6 @@ const LAYERS: [&str; 4] = [
     "/var/lib/containers/storage/overlay",
     "/var/lib/containerd/io.containerd.snapshotter.v1.overlayfs/snapshots",
 ];
-
-pub(crate) fn has_isolated() -> bool {
-    fs::exists("/proc/sys/kernel/userns_isolated_max").unwrap()
-}
 
 /// Whether a container on an overlay, as engines make them, must be isolated.
 pub(crate) fn isolates_overlays() -> bool {

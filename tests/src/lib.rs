@@ -44,6 +44,11 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
+/// Whether the guest's kernel has isolated namespaces. The code under test is not asked.
+pub fn has_isolated() -> bool {
+    std::path::Path::new("/proc/sys/kernel/userns_isolated_max").exists()
+}
+
 /// A sysctl that gets its old value back when this is dropped.
 pub struct Sysctl {
     path: String,

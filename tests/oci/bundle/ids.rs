@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::process::Stdio;
 
-use isons_tests::{Finished, Userns, isons, run, sh, spawn};
+use isons_tests::{Finished, Userns, has_isolated, isons, run, sh, spawn};
 use serde_json::{Value, json};
 
 use super::Bundle;
-use crate::host::{MAP, assert_own_ids, cleanly, has_isolated, isolates_overlays};
+use crate::host::{MAP, assert_own_ids, cleanly, isolates_overlays};
 
 fn first_host_id(map: &str) -> u32 {
     map.split_whitespace().nth(1).unwrap().parse().unwrap()

@@ -134,6 +134,6 @@ impl Drop for Bundle {
 
 /// `make`'s bundle in each mode that the kernel has.
 fn in_each_mode(make: impl Fn() -> Bundle) -> impl Iterator<Item = Bundle> {
-    let modes = ["range"].into_iter().chain(crate::host::has_isolated().then_some("isolated"));
+    let modes = ["range"].into_iter().chain(isons_tests::has_isolated().then_some("isolated"));
     modes.map(move |mode| make().annotated("isons.mode", mode))
 }

@@ -106,7 +106,7 @@ pub(crate) fn remove() -> Result<Removal> {
         Engine::Containerd.uninstall(&host)?;
     }
     restart_if_due()?;
-    let removed = state::unless_missing(fs::remove_dir_all(DIRECTORY));
+    let removed = isons_sys::unless_missing(fs::remove_dir_all(DIRECTORY));
     if removed.with_context(|| format!("cannot remove {DIRECTORY}"))?.is_some() {
         tracing::info!("the runtime is removed");
     }

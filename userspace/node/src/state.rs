@@ -1,10 +1,10 @@
 //! What one pod leaves for the next on the same node. A reboot rightly forgets it.
 
 use std::fs;
-use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use isons_sys::unless_missing;
 
 const DIRECTORY: &str = "/run/isons-node";
 
@@ -26,11 +26,4 @@ pub(crate) fn remove(name: &str) -> Result<()> {
 
 pub(crate) fn remove_all() -> Result<()> {
     unless_missing(fs::remove_dir_all(DIRECTORY)).map(drop).with_context(|| format!("cannot remove {DIRECTORY}"))
-}
-
-pub(crate) fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        result => result.map(Some),
-    }
 }

@@ -195,6 +195,11 @@ impl Spec {
         self.namespace(kind).is_some_and(|namespace| namespace.path().is_none())
     }
 
+    /// An annotation that containerd's CRI puts on a pod's sandbox, or on its containers.
+    pub(crate) fn cri(&self, name: &str) -> Option<&str> {
+        self.annotations.get(&format!("io.kubernetes.cri.{name}")).map(String::as_str)
+    }
+
     pub(crate) fn may_have(&self, capability: &str) -> bool {
         self.process.capabilities.bounding.iter().any(|name| name == capability)
     }

@@ -11,9 +11,8 @@ const OWN_VOLUMES: [&str; 5] = ["projected", "empty-dir", "secret", "configmap",
 
 /// For a pod's sandbox, the groups of its volumes. kubelet has already given them to the pod's `fsGroup`.
 pub(crate) fn volume_groups(spec: &Spec) -> Vec<u32> {
-    let annotation = |name| spec.annotations.get(&format!("io.kubernetes.cri.{name}"));
-    let is_sandbox = annotation("container-type").is_some_and(|kind| kind == "sandbox");
-    let Some(pod) = annotation("sandbox-uid").filter(|uid| is_sandbox && !uid.contains(['/', '.'])) else {
+    let is_sandbox = spec.cri("container-type") == Some("sandbox");
+    let Some(pod) = spec.cri("sandbox-uid").filter(|uid| is_sandbox && !uid.contains(['/', '.'])) else {
         return Vec::new();
     };
     let kinds = OWN_VOLUMES.iter().flat_map(|kind| fs::read_dir(format!("{PODS}/{pod}/volumes/kubernetes.io~{kind}")));

@@ -16,8 +16,7 @@ pub(crate) fn of(spec: &Spec, id: &str) -> Option<String> {
 /// `NAMESPACE/POD/CONTAINER` under Kubernetes, or nerdctl's name.
 fn annotated(spec: &Spec) -> Option<String> {
     let parts = ["sandbox-namespace", "sandbox-name", "container-name"];
-    let parts = parts.iter().filter_map(|part| spec.annotations.get(&format!("io.kubernetes.cri.{part}")));
-    let name = parts.map(String::as_str).collect::<Vec<_>>().join("/");
+    let name = parts.iter().filter_map(|part| spec.cri(part)).collect::<Vec<_>>().join("/");
     if name.is_empty() { spec.annotations.get("nerdctl/name").cloned() } else { Some(name) }
 }
 

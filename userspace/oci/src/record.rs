@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use isons_idmap::{Maps, Printable};
 use isons_sys::ns::UserNs;
+use isons_sys::unless_missing;
 use serde::{Deserialize, Serialize};
 
 use crate::crun;
@@ -160,10 +161,7 @@ impl Lock {
     pub(crate) fn remove(&self, record: &Record) -> Result<()> {
         record.overlay.iter().try_for_each(SecondOverlay::remove)?;
         let path = path(&record.root, &record.id);
-        match fs::remove_file(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            removed => removed.with_context(|| format!("cannot remove {}", path.display())),
-        }
+        unless_missing(fs::remove_file(&path)).map(drop).with_context(|| format!("cannot remove {}", path.display()))
     }
 
     /// The id after the last range that was handed out.
@@ -211,10 +209,7 @@ fn read(path: &Path) -> Result<Option<Record>> {
         version: u32,
     }
     let parse = || {
-        let bytes = match fs::read(path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            bytes => bytes?,
-        };
+        let Some(bytes) = unless_missing(fs::read(path))? else { return Ok(None) };
         let Header { version } = serde_json::from_slice(&bytes)?;
         ensure!(version == VERSION, "it has format version {version}, and this runtime reads version {VERSION}");
         Ok(Some(serde_json::from_slice(&bytes)?))

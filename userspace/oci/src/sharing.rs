@@ -14,9 +14,6 @@ use crate::record::Record;
 use crate::report::OTHER_RUNTIME;
 use crate::space::{self, Space};
 
-/// containerd's CRI puts it on a pod's sandbox and on each of its containers.
-const SANDBOX: &str = "io.kubernetes.cri.sandbox-id";
-
 /// Whose namespace of one kind a container gets.
 pub(crate) enum Placement {
     /// A new one, or one that the container's user namespace owns.
@@ -70,9 +67,9 @@ impl Sharing {
         }
         let network = place("network", "net", CloneFlags::CLONE_NEWNET)?;
         let ipc = place("ipc", "ipc", CloneFlags::CLONE_NEWIPC)?;
-        let sandbox = spec.annotations.get(SANDBOX);
+        let sandbox = spec.cri("sandbox-id");
         bonds.extend(sandbox.map(|sandbox| format!("pod:{}/{sandbox}", root.display())));
-        Ok(Self { network, ipc, owners, bonds, pod: sandbox.filter(|sandbox| *sandbox != id).cloned() })
+        Ok(Self { network, ipc, owners, bonds, pod: sandbox.filter(|sandbox| *sandbox != id).map(Into::into) })
     }
 
     /// The user namespace that the container must join, if any.

@@ -47,6 +47,14 @@ impl<T> Call<T> for io::Result<T> {
     }
 }
 
+/// `None` where the file was not there.
+pub fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        result => result.map(Some),
+    }
+}
+
 /// This crate's interface speaks of nix's errors alone.
 pub(crate) fn to_nix(errno: rustix::io::Errno) -> Errno {
     Errno::from_raw(errno.raw_os_error())

@@ -34,7 +34,7 @@ pub mod scan;
 pub mod subid_plugin;
 pub mod tap;
 
-pub use error::{Call, Error, Result};
+pub use error::{Call, Error, Result, unless_missing};
 /// The name that [`in_child`] has in version 0.1.0.
 #[doc(hidden)]
 pub use in_child as errand;

@@ -1,7 +1,6 @@
 //! Where the tables and the programs' links are pinned.
 
 use std::fs::{self, DirBuilder};
-use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -29,18 +28,12 @@ pub(super) fn make_directories() -> Result<(PathBuf, PathBuf), Error> {
 /// Version 0.1.0 had a queue of sightings here. It holds nothing that a daemon needs at its start.
 pub(super) fn remove_retired_tables(directory: &Path) -> isons_sys::Result<()> {
     let path = directory.join("SIGHTINGS");
-    match fs::remove_file(&path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        removed => removed.to(format_args!("remove {}", path.display())),
-    }
+    isons_sys::unless_missing(fs::remove_file(&path)).map(drop).to(format_args!("remove {}", path.display()))
 }
 
 /// The kernel detaches the programs and frees the tables soon after.
 pub(crate) fn unpin() -> Result<(), Error> {
-    match fs::remove_dir_all(PINS) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        removed => Ok(removed.to(format_args!("remove {PINS}"))?),
-    }
+    Ok(isons_sys::unless_missing(fs::remove_dir_all(PINS)).map(drop).to(format_args!("remove {PINS}"))?)
 }
 
 pub(super) fn table_directory() -> Result<PathBuf, Error> {

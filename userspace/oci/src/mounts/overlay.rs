@@ -17,7 +17,7 @@ use isons_idmap::Printable;
 use isons_sys::fs_ids::with_fs_ids;
 use isons_sys::mount::Mount;
 use isons_sys::ns::UserNs;
-use isons_sys::remount;
+use isons_sys::{remount, unless_missing};
 use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
 use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, fstatfs};
@@ -59,18 +59,14 @@ impl SecondOverlay {
         // A build goes on using its mount after each step's container.
         self.refresh(None);
         let remove = || {
-            fs::remove_dir_all(self.work.join(&self.owner)).or_else(unless_missing)?;
+            unless_missing(fs::remove_dir_all(self.work.join(&self.owner)))?;
             match fs::remove_dir(&self.work) {
                 Err(error) if error.kind() == ErrorKind::DirectoryNotEmpty => Ok(()),
-                removed => removed.or_else(unless_missing),
+                removed => unless_missing(removed).map(drop),
             }
         };
         remove().with_context(|| format!("cannot remove {}", Printable::path(&self.work)))
     }
-}
-
-fn unless_missing(error: std::io::Error) -> std::io::Result<()> {
-    if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) }
 }
 
 fn is_overlay_fd(file: &OwnedFd) -> bool {
