@@ -1,7 +1,8 @@
-//! The guest's half of `cargo xtask bench oci`: `oci-bench FILES...`, with the size of each image.
+//! The guest's half of `cargo xtask bench oci`: `oci-bench FILES PODMAN_FILES`, with the sizes of the large images.
 
 isons_tests::guest_only!();
 
+use std::collections::BTreeSet;
 use std::error::Error;
 use std::fs::{self, File};
 use std::time::{Duration, Instant};
@@ -20,12 +21,16 @@ const PODMAN_ROUNDS: usize = 3;
 fn main() -> Result<()> {
     prctl::set_child_subreaper(true)?;
     sh("isons oci install podman; echo containers:3000000:1000000 | tee /etc/subuid > /etc/subgid").ok();
-    for files in std::env::args().skip(1) {
+    let sizes = std::env::args().skip(1).map(|files| Ok(files.parse()?)).collect::<Result<Vec<u32>>>()?;
+    let [most, most_for_podman] = sizes[..] else { return Err("usage: oci-bench FILES PODMAN_FILES".into()) };
+    for files in BTreeSet::from([100, most, most_for_podman]) {
         let directory = format!("/srv/{files}");
-        make_image(&directory, files.parse()?)?;
+        make_image(&directory, files)?;
         println!("\n{:<40}{:>10}{:>10}{:>8}", format!("an image of {files} files"), "first", "later", "ratio");
         bundles(&directory)?;
-        podman(&directory, &format!("box{files}"))?;
+        if files <= most_for_podman {
+            podman(&directory, &format!("box{files}"))?;
+        }
     }
     Ok(())
 }
