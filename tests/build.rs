@@ -12,6 +12,7 @@ fn main() {
     let status = Command::new(variable("RUSTC"))
         .args([SOURCE, "--edition=2024", "--crate-type=cdylib", "-Cstrip=symbols", "--target", &variable("TARGET")])
         .args(env::var("RUSTC_LINKER").map(|linker| format!("-Clinker={linker}")))
+        .args(variable("CARGO_ENCODED_RUSTFLAGS").split('\x1f').filter(|flag| flag.starts_with("--sysroot=")))
         .arg("-o")
         .arg(Path::new(&variable("OUT_DIR")).join("directory_service.so"))
         .status();

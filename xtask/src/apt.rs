@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::arch::Arch;
 use crate::cache;
 use crate::process::Run;
 use crate::setup::{self, Need};
@@ -29,12 +30,12 @@ pub(crate) struct Package {
 /// The package `request`, which is `NAME` for the newest version in any suite, `NAME/SUITE` or `NAME=VERSION`.
 ///
 /// Once it is in the cache, the same request gives the same package with no call to apt, until `setup --refresh`.
-pub(crate) fn package(request: &str) -> Result<Package> {
-    let entry = cache::named("packages", request, || {
-        let archive = Archive::open()?;
+pub(crate) fn package(arch: Arch, request: &str) -> Result<Package> {
+    let entry = cache::named("packages", &arch.qualify(request), || {
+        let archive = Archive::open(arch)?;
         let (name, version) = (archive.field(request, "Package")?, archive.field(request, "Version")?);
         let exact = format!("{name}={version}");
-        cache::entry("packages", &cache::key([&exact]), |entry| {
+        cache::entry("packages", &cache::key([arch.qualify(&exact)]), |entry| {
             for deb in archive.download(&[&exact], entry)? {
                 fs::rename(deb, entry.join("package.deb"))?;
             }
@@ -45,9 +46,9 @@ pub(crate) fn package(request: &str) -> Result<Package> {
 }
 
 /// A directory that holds the files of the packages `requests`, which are as for [`package`].
-pub(crate) fn unpacked(requests: &[&str]) -> Result<PathBuf> {
-    cache::named("unpacked", &requests.join(" "), || {
-        let debs = requests.iter().map(|request| Ok(package(request)?.deb)).collect::<Result<Vec<_>>>()?;
+pub(crate) fn unpacked(arch: Arch, requests: &[&str]) -> Result<PathBuf> {
+    cache::named("unpacked", &arch.qualify(&requests.join(" ")), || {
+        let debs = requests.iter().map(|request| Ok(package(arch, request)?.deb)).collect::<Result<Vec<_>>>()?;
         cache::entry("unpacked", &cache::key(debs.iter().map(|deb| deb.as_os_str().as_encoded_bytes())), |entry| {
             debs.iter()
                 .try_for_each(|deb| Command::new("dpkg-deb").arg("--extract").args([deb, entry]).read().map(drop))
@@ -72,9 +73,9 @@ pub(crate) struct Archive {
 
 impl Archive {
     /// Updates the lists unless they are recent.
-    pub(crate) fn open() -> Result<Self> {
+    pub(crate) fn open(arch: Arch) -> Result<Self> {
         setup::need(&[Need::DOWNLOADS])?;
-        let directory = cache::root()?.join("apt");
+        let directory = cache::root()?.join(arch.qualify("apt"));
         let _lock = cache::lock(&directory.with_added_extension("lock"))?;
         let archive = Self { config: directory.join("apt.conf"), _lock };
         let stamp = directory.join("updated");
@@ -85,7 +86,7 @@ impl Archive {
             }
             fs::write(directory.join("status"), "")?;
             fs::write(directory.join("sources.list"), Mirrors::find()?.sources())?;
-            fs::write(&archive.config, config(&directory)?)?;
+            fs::write(&archive.config, config(&directory, arch)?)?;
             archive.command("apt-get").args(["update", "--error-on=any"]).step("Reading Debian's package lists")?;
             fs::write(stamp, "")?;
         }
@@ -121,7 +122,7 @@ impl Archive {
     }
 }
 
-fn config(directory: &Path) -> Result<String> {
+fn config(directory: &Path, arch: Arch) -> Result<String> {
     let at = directory.to_str().filter(|path| !path.contains(['"', '\n']));
     let at = at.with_context(|| format!("apt cannot work in {directory:?}; set ISONS_CACHE to a plainer path"))?;
     // Backports count as much as any other suite, and the system's hooks have no business with these lists.
@@ -140,8 +141,9 @@ Acquire::Retries "3";
 APT::Default-Release "/./";
 #clear APT::Update;
 #clear APT::Architectures;
-APT::Architecture "amd64";
-"#
+APT::Architecture "{}";
+"#,
+        arch.debian()
     ))
 }
 

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 use xtask_launcher::without_own_package;
 
+use crate::arch::Arch;
 use crate::setup::{self, Need};
 
 /// The top of the checkout.
@@ -16,6 +17,11 @@ pub(crate) fn workspace() -> PathBuf {
     // `cargo run` names the checkout that is in use, which a shared target directory would not.
     let manifest = env::var_os("CARGO_MANIFEST_DIR").map_or(env!("CARGO_MANIFEST_DIR").into(), PathBuf::from);
     manifest.parent().unwrap_or(Path::new("/")).to_owned()
+}
+
+/// Where cargo builds, which is where it put this program.
+pub(crate) fn target_directory() -> Result<PathBuf> {
+    Ok(env::current_exe()?.ancestors().nth(2).context("no target directory")?.to_owned())
 }
 
 /// Cargo, at the top of the checkout.
@@ -44,16 +50,23 @@ impl Profile {
 
 /// The programs that one build made, by target name.
 #[derive(Clone)]
-pub(crate) struct Programs(BTreeMap<String, PathBuf>);
+pub(crate) struct Programs {
+    pub(crate) arch: Arch,
+    paths: BTreeMap<String, PathBuf>,
+}
 
 impl Programs {
     /// Builds what every guest has, and the further binaries `extra`.
     pub(crate) fn build(profile: Profile, extra: &[&str]) -> Result<Self> {
-        Self::build_targets(profile, extra.iter().map(|name| format!("--bin={name}")))
+        Self::build_targets(Arch::X86_64, profile, extra.iter().map(|name| format!("--bin={name}")))
     }
 
     /// Builds what every guest has, and what cargo's flags `targets` select.
-    pub(crate) fn build_targets(profile: Profile, targets: impl IntoIterator<Item = String>) -> Result<Self> {
+    pub(crate) fn build_targets(
+        arch: Arch,
+        profile: Profile,
+        targets: impl IntoIterator<Item = String>,
+    ) -> Result<Self> {
         #[derive(Deserialize)]
         struct Artifact {
             target: Target,
@@ -65,19 +78,23 @@ impl Programs {
         }
 
         setup::need(&[Need::EBPF])?;
+        setup::need(arch.needs_to_compile())?;
         let mut cargo = command();
         // Always the whole workspace, so that features resolve the same way and dependencies build once.
         cargo.args(["build", "--workspace", "--bin=isons", "--bin=isons-oci", "--bin=isons-guest-init"]).args(targets);
         if matches!(profile, Profile::Release) {
             cargo.arg("--release");
         }
+        if arch.is_foreign() {
+            crate::cross::configure(&mut cargo)?;
+        }
         let output = run_showing_work(cargo.arg("--message-format=json-render-diagnostics"))?;
         let artifacts = output.lines().filter_map(|line| serde_json::from_str::<Artifact>(line).ok());
-        Ok(Self(artifacts.map(|artifact| (artifact.target.name, artifact.executable)).collect()))
+        Ok(Self { arch, paths: artifacts.map(|artifact| (artifact.target.name, artifact.executable)).collect() })
     }
 
     pub(crate) fn get(&self, name: &str) -> Result<&Path> {
-        self.0.get(name).map(PathBuf::as_path).with_context(|| format!("cargo built no program named {name}"))
+        self.paths.get(name).map(PathBuf::as_path).with_context(|| format!("cargo built no program named {name}"))
     }
 }
 

@@ -5,8 +5,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
+use crate::arch::Arch;
 use crate::cargo::{self, Profile, Programs};
 use crate::process::Run;
 use crate::setup::{self, Need};
@@ -30,9 +31,9 @@ const FILES: [(&str, &str); 9] = [
     ("packaging/ansible", "usr/share/doc/isons/examples/ansible"),
 ];
 
-pub(crate) fn run() -> Result<PathBuf> {
-    let programs = Programs::build(Profile::from_env()?, &[])?;
-    let directory = programs.get("isons")?.ancestors().nth(2).context("no target directory")?.join("debian");
+pub(crate) fn run(arch: Arch) -> Result<PathBuf> {
+    let programs = Programs::build_targets(arch, Profile::from_env()?, [])?;
+    let directory = cargo::target_directory()?.join("debian");
     // So that isons_*.deb is one file.
     if directory.exists() {
         fs::remove_dir_all(&directory)?;
@@ -60,8 +61,8 @@ fn build(programs: &Programs, directory: &Path) -> Result<PathBuf> {
     let git = Command::new("git").current_dir(cargo::workspace()).args(["log", "-1", "--format=%ct"]).read();
     let epoch = std::env::var("SOURCE_DATE_EPOCH").or(git).unwrap_or_else(|_| "315532800".to_owned());
     add_files(programs, &tree, &epoch)?;
-    let architecture = Command::new("dpkg").arg("--print-architecture").read()?;
-    add_control(scratch.path(), &tree, &architecture)?;
+    let architecture = programs.arch.debian();
+    add_control(scratch.path(), &tree, programs.arch)?;
 
     Command::new("chmod").args(["-R", "u=rwX,go=rX"]).arg(&tree).read()?;
     fs::create_dir_all(directory)?;
@@ -84,13 +85,15 @@ fn add_files(programs: &Programs, tree: &Path, epoch: &str) -> Result<()> {
         Command::new("cp").args(["-R", "--dereference"]).arg(cargo::workspace().join(from)).arg(to).read()?;
     }
     for name in ["isons", "isons-oci"] {
-        let mut strip = Command::new("strip");
+        let mut strip = Command::new(programs.arch.tool("strip"));
         strip.args(["--remove-section=.comment", "-o"]).arg(tree.join("usr/bin").join(name));
         strip.arg(programs.get(name)?).read()?;
     }
 
     let share = tree.join("usr/share");
-    Command::new(programs.get("isons")?).arg("generate").arg(&share).read()?;
+    // The manual pages and completions come from a build that runs here.
+    let native = programs.arch.is_foreign().then(|| Programs::build(Profile::Dev, &[])).transpose()?;
+    Command::new(native.as_ref().unwrap_or(programs).get("isons")?).arg("generate").arg(&share).read()?;
     // Debian's zsh looks here for what packages bring.
     fs::rename(share.join("zsh/site-functions"), share.join("zsh/vendor-completions"))?;
 
@@ -104,7 +107,7 @@ fn add_files(programs: &Programs, tree: &Path, epoch: &str) -> Result<()> {
     Ok(())
 }
 
-fn add_control(scratch: &Path, tree: &Path, architecture: &str) -> Result<()> {
+fn add_control(scratch: &Path, tree: &Path, arch: Arch) -> Result<()> {
     let (source, control) = (cargo::workspace().join("packaging/debian"), tree.join("DEBIAN"));
     for script in SCRIPTS {
         fs::copy(source.join(script), control.join(script))?;
@@ -121,11 +124,13 @@ fn add_control(scratch: &Path, tree: &Path, architecture: &str) -> Result<()> {
 
     // dpkg-shlibdeps works only in a source package.
     fs::write(scratch.join("debian/control"), "Source: isons\n\nPackage: isons\nArchitecture: any\n")?;
-    let libraries =
-        Command::new("dpkg-shlibdeps").current_dir(scratch).arg("-O").arg(tree.join("usr/bin/isons")).read()?;
+    let mut shlibdeps = Command::new("dpkg-architecture");
+    shlibdeps.current_dir(scratch).args(["--host-arch", arch.debian(), "--command", "dpkg-shlibdeps", "-O"]);
+    // A cross compiler's libraries name their packages as foreign ones.
+    let libraries = shlibdeps.arg(tree.join("usr/bin/isons")).read()?.replace(&format!(":{}", arch.debian()), "");
     let text = fs::read_to_string(source.join("control"))?
         .replace("@VERSION@", VERSION)
-        .replace("@ARCHITECTURE@", architecture)
+        .replace("@ARCHITECTURE@", arch.debian())
         .replace("@MAINTAINER@", MAINTAINER)
         .replace("@SIZE@", &kibibytes.to_string())
         .replace("@LIBRARIES@", libraries.trim_start_matches("shlibs:Depends="));

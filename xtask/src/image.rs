@@ -8,7 +8,8 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use crate::cargo::{Profile, Programs};
+use crate::arch::Arch;
+use crate::cargo::{self, Profile, Programs};
 use crate::process::Run;
 use crate::setup::{self, Need};
 use crate::{apt, cache};
@@ -21,7 +22,7 @@ const LOADER: &str = "ld-linux-x86-64.so.2";
 
 pub(crate) fn run() -> Result<PathBuf> {
     let programs = Programs::build(Profile::from_env()?, &[])?;
-    build(&programs, &programs.get("isons")?.ancestors().nth(2).context("no target directory")?.join("image"))
+    build(&programs, &cargo::target_directory()?.join("image"))
 }
 
 /// The image of `programs` for a guest. It lies beside them, so it is never taken for the released one.
@@ -46,7 +47,7 @@ fn build(programs: &Programs, directory: &Path) -> Result<PathBuf> {
 /// The pod copies /opt/isons to its node.
 fn add_files(programs: &Programs, tree: &Path) -> Result<()> {
     let requests = PACKAGES.map(|name| format!("{name}/trixie"));
-    let debian = apt::unpacked(&requests.each_ref().map(String::as_str))?;
+    let debian = apt::unpacked(Arch::X86_64, &requests.each_ref().map(String::as_str))?;
     // Named for the packages' versions, so that an upgrade of a node never mixes two sets.
     let libraries =
         format!("opt/isons/lib-{}", cache::key([debian.file_name().unwrap_or_default().as_encoded_bytes()]));
@@ -77,7 +78,7 @@ fn add_files(programs: &Programs, tree: &Path) -> Result<()> {
         patchelf.args(["--force-rpath", "--set-rpath", &format!("/{libraries}")]).arg(program).read()?;
     }
     // libgcc-s1 leaves its licence to another package.
-    let licences = apt::unpacked(&["gcc-14-base/trixie"])?;
+    let licences = apt::unpacked(Arch::X86_64, &["gcc-14-base/trixie"])?;
     for name in PACKAGES {
         let (top, package) = if name == "libgcc-s1" { (&licences, "gcc-14-base") } else { (&debian, name) };
         let licence = top.join("usr/share/doc").join(package).join("copyright");

@@ -3,12 +3,14 @@
 #![forbid(unsafe_code)]
 
 mod apt;
+mod arch;
 mod bench;
 mod bindings;
 mod cache;
 mod cargo;
 mod cluster;
 mod compare;
+mod cross;
 mod deb;
 mod demo;
 mod image;
@@ -31,7 +33,7 @@ use crate::cargo::{Profile, Programs};
 #[command(bin_name = "cargo xtask", max_term_width = 100)]
 #[command(after_help = "Examples:\n  cargo xtask demo\n  cargo xtask test\n  cargo xtask vm -- isons list")]
 enum Task {
-    /// Install what every task needs; each other task installs only its own share
+    /// Install what the default tests need; each other task installs only its own share
     Setup(setup::Args),
     /// Show the guard refusing an overlap, and isolated namespaces at work
     #[command(after_help = "Examples:\n  cargo xtask demo\n  cargo xtask demo --cluster")]
@@ -47,7 +49,7 @@ enum Task {
     Test(test::Args),
     /// Run a command as root in a throwaway guest
     Vm(vm::Args),
-    /// Edit, export and check the kernel patches
+    /// Edit, export, check and package the kernel patches
     Kernel(kernel::Args),
     /// Generate the clone3 bindings from the series
     #[command(after_help = "Example:\n  cargo xtask kernel export && cargo xtask bindings")]
@@ -58,7 +60,11 @@ enum Task {
     Compare(compare::Args),
     /// Build target/debian/isons_*.deb
     #[command(after_help = "Example:\n  cargo xtask deb && sudo apt install ./target/debian/isons_*.deb")]
-    Deb,
+    Deb {
+        /// The machine that the package is for
+        #[arg(long, value_enum, default_value_t)]
+        arch: arch::Arch,
+    },
     /// Build target/image/isons.tar, the Helm chart's container image
     #[command(after_help = "Example:\n  cargo xtask image && sudo ctr -n k8s.io images import target/image/isons.tar")]
     Image,
@@ -76,7 +82,7 @@ impl Task {
             Self::Bindings => bindings::update()?,
             Self::Bench(args) => bench::run(args)?,
             Self::Compare(args) => compare::run(&args)?,
-            Self::Deb => println!("{}", deb::run()?.display()),
+            Self::Deb { arch } => println!("{}", deb::run(arch)?.display()),
             Self::Image => println!("{}", image::run()?.display()),
         }
         Ok(ExitCode::SUCCESS)

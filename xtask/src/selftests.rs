@@ -28,6 +28,11 @@ const SECURITY_MODULES: &str = "tomoyo,safesetid,bpf";
 
 /// Runs each argument. A line of its own opens each program's output, and another gives its status.
 const RUNNER: &str = r#"cd /selftests; for p; do echo "@run $p"; timeout 900 "./$p" 2>&1; echo "@status $?"; done"#;
+/// Copies the guest's programs to a tree, and runs the other arguments there under the `isons run` option `$1`.
+const CONTAIN: &str = r#"
+    mkdir -p /srv/root/tmp /srv/root/mnt; chmod 1777 /srv/root/tmp; cp -a /bin /etc /lib* /sbin /selftests /usr /srv/root
+    isons range alloc wide --size 100000000 > /dev/null
+    mode=$1; shift; exec isons run "$mode" --rootfs /srv/root -- "$@""#;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Verdict {
@@ -55,7 +60,7 @@ impl Report {
 /// Runs the series' selftests. The lab's kernel has all that they need, so a skip is a failure.
 pub(crate) fn series_passes(kernel: Kernel) -> Result<Tally> {
     let mut tally = Tally::default();
-    for (program, report) in run(&OURS, kernel)? {
+    for (program, report) in run(&OURS, kernel, &[])? {
         for (verdict, name) in &report.results {
             let result = if *verdict == Verdict::Passed { Ok(()) } else { Err(anyhow!("{verdict:?}")) };
             tally += Tally::of(&format!("{program}::{name}"), result);
@@ -72,21 +77,29 @@ pub(crate) fn series_passes(kernel: Kernel) -> Result<Tally> {
 
 /// Runs the kernel's own selftests with and without the series. Each program must fare the same on both.
 pub(crate) fn others_are_unchanged() -> Result<Tally> {
-    let before = run(&THEIRS, Kernel::Base)?;
-    let after = run(&THEIRS, Kernel::Patched)?;
-    let mut tally = Tally::default();
-    for ((program, base), patched) in before.iter().zip(after.values()) {
-        let passed = base.results.iter().filter(|(verdict, _)| *verdict == Verdict::Passed).count();
-        let status = base.status.map_or("none".into(), |status| status.to_string());
-        let name = format!("{program} (on base: status {status}, {passed} of {} ok)", base.results.len());
-        let same = base.outcome() == patched.outcome();
-        let difference = || anyhow!("on base:\n{}\non patched:\n{}", base.output, patched.output);
-        tally += Tally::of(&name, same.then_some(()).ok_or_else(difference));
-    }
-    Ok(tally)
+    Ok(compare([("base", run(&THEIRS, Kernel::Base, &[])?), ("patched", run(&THEIRS, Kernel::Patched, &[])?)]))
 }
 
-fn run(collections: &[&str], kernel: Kernel) -> Result<BTreeMap<String, Report>> {
+/// Runs the kernel's own selftests in a classic container and in an isolated one. Each must fare the same in both.
+pub(crate) fn others_fare_alike_inside() -> Result<Tally> {
+    let inside = |mode| run(&THEIRS, Kernel::Patched, &["sh", "-ec", CONTAIN, "sh", mode]);
+    Ok(compare([("classic", inside("--range=wide")?), ("isolated", inside("--isolated")?)]))
+}
+
+fn compare([(usual, before), (ours, after)]: [(&str, BTreeMap<String, Report>); 2]) -> Tally {
+    let mut tally = Tally::default();
+    for ((program, old), new) in before.iter().zip(after.values()) {
+        let passed = old.results.iter().filter(|(verdict, _)| *verdict == Verdict::Passed).count();
+        let status = old.status.map_or("none".into(), |status| status.to_string());
+        let name = format!("{program} ({usual}: status {status}, {passed} of {} ok)", old.results.len());
+        let difference = || anyhow!("{usual}:\n{}\n{ours}:\n{}", old.output, new.output);
+        tally += Tally::of(&name, (old.outcome() == new.outcome()).then_some(()).ok_or_else(difference));
+    }
+    tally
+}
+
+/// `wrapper` is a command that runs its arguments.
+fn run(collections: &[&str], kernel: Kernel, wrapper: &[&str]) -> Result<BTreeMap<String, Report>> {
     let linux = if kernel == Kernel::PatchedLongTerm { Linux::LongTerm } else { Linux::Main };
     let built = build(linux, collections)?;
     let mut guest = Guest::new(&Programs::build(Profile::Dev, &[])?, kernel);
@@ -106,7 +119,8 @@ fn run(collections: &[&str], kernel: Kernel) -> Result<BTreeMap<String, Report>>
     }
     tests.sort();
     eprintln!("Running {} selftest programs on {}", tests.len(), guest.kernel);
-    let command: Vec<_> = ["sh", "-c", RUNNER, "sh"].into_iter().chain(tests.iter().map(String::as_str)).collect();
+    let mut command = [wrapper, &["sh", "-c", RUNNER, "sh"]].concat();
+    command.extend(tests.iter().map(String::as_str));
     let reports = parse(&guest.read(&command)?);
     ensure!(!tests.is_empty() && reports.keys().eq(&tests), "not every selftest program ran");
     Ok(reports)

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use serde::Deserialize;
 
+use crate::arch::Arch;
 use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
 use crate::vm::{Guest, Rootfs};
@@ -22,7 +23,7 @@ struct Figures {
 }
 
 pub(super) fn run() -> Result<()> {
-    let programs = Programs::build_targets(Profile::from_env()?, [format!("--example={PROGRAM}")])?;
+    let programs = Programs::build_targets(Arch::X86_64, Profile::from_env()?, [format!("--example={PROGRAM}")])?;
     let guest = Guest { rootfs: Rootfs::Debian, ..Guest::new(&programs, Kernel::debian(6, 12)) };
     let figures: Figures = serde_json::from_str(&guest.with_program(PROGRAM)?.read(&[PROGRAM])?)?;
     println!("AllocateUserRange of 65,536 ids, from connecting to the answer; median of 100 calls");

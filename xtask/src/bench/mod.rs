@@ -12,6 +12,7 @@ mod ratios;
 mod shift;
 mod subid;
 mod timing;
+mod virtme;
 
 use anyhow::Result;
 
@@ -24,7 +25,7 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Benchmark {
-    /// `cargo xtask vm -- true` over a bare QEMU boot
+    /// `cargo xtask vm -- true` and virtme-ng, over a bare QEMU boot
     #[command(after_help = "Example:\n  cargo xtask bench boot")]
     Boot,
     /// Lending a range, with 10,000 lent, against systemd-nsresourced

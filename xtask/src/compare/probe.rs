@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use isons_probe::{Mode, Part};
 
 use super::results::Boot;
+use crate::arch::Arch;
 use crate::cargo::{self, Profile, Programs};
 use crate::kernel::Kernel;
 use crate::process::Run;
@@ -34,7 +35,7 @@ pub(crate) struct Plan {
 
 impl Probe {
     pub(crate) fn build() -> Result<Self> {
-        let banner = Command::new(qemu::PROGRAM).arg("--version").read()?;
+        let banner = Command::new(Arch::X86_64.qemu()).arg("--version").read()?;
         let version = banner.split_whitespace().skip_while(|&word| word != "version").nth(1);
         let mut git = Command::new("git");
         git.current_dir(cargo::workspace()).args(["describe", "--always", "--dirty"]);

@@ -74,11 +74,7 @@ pub(super) fn run(source: &Source, own_tree: Option<&Path>, parts: &[Part], full
         &own_tree.map_or_else(|| series::patches(source.linux), |tree| commits_as_patches(tree, scratch.path()))?;
     let last = source.patched_tree(patches)?;
     let touched = changed(source, &source.base_tree()?, &last)?;
-    let lab_config = || {
-        let checkout = source.checkout("check", &last)?;
-        build::configure(&checkout, &Flavour::Patched.config(source.linux)?)?;
-        anyhow::Ok(fs::read_to_string(config_path(&checkout))?)
-    };
+    let lab_config = || build::configure(&source.checkout("check", &last)?, &Flavour::Patched.config(source.linux)?);
     let compile_for = |target: Target, what: &str, tree: &str, config: &str, off: &[&str], files: &Files| {
         let checkout = source.checkout("check", tree)?;
         configure(&checkout, target, config, off)?;

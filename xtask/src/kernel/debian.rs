@@ -3,19 +3,18 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
 
 use super::Image;
+use super::modules::{self, Modules};
 use crate::apt::Archive;
+use crate::arch::Arch;
 use crate::cache;
 use crate::process::Run;
-use crate::setup::{self, Need};
 
-/// What a guest needs to reach its disks and ports.
-const EARLY_MODULES: [&str; 4] = ["virtio_pci", "virtio_blk", "virtio_console", "ext4"];
 /// Drivers for hardware that no guest has. They are two thirds of a real-time kernel's modules.
 const LEFT_OUT: [&str; 10] = [
     "sound",
@@ -45,26 +44,6 @@ pub(crate) enum Version {
     Latest,
 }
 
-pub(crate) struct Modules {
-    /// An ext4 image of /lib/modules.
-    pub(crate) disk: PathBuf,
-    /// The modules for the initramfs, in loading order.
-    pub(crate) early: Vec<PathBuf>,
-}
-
-impl Modules {
-    fn in_entry(entry: &Path) -> Result<Option<Self>> {
-        let disk = entry.join("modules.ext4");
-        if !disk.exists() {
-            return Ok(None);
-        }
-        let early = fs::read_dir(entry.join("early"))?.map(|file| Ok(file?.path()));
-        let mut early = early.collect::<Result<Vec<_>>>()?;
-        early.sort();
-        Ok(Some(Self { disk, early }))
-    }
-}
-
 impl Debian {
     pub(super) fn parse(name: &str) -> Option<Self> {
         let name = name.strip_prefix("debian-")?;
@@ -77,11 +56,11 @@ impl Debian {
     }
 
     /// The release that the name stood for when it was first used, or at the last `setup --refresh`.
-    pub(super) fn image(self) -> Result<Image> {
-        let recipe = cache::key(EARLY_MODULES.iter().chain(&LEFT_OUT));
-        let entry = cache::named("debian-kernels", &format!("{self} {recipe}"), || {
-            let archive = Archive::open()?;
-            let release = self.newest_release(&archive.names("linux-image-")?)?;
+    pub(super) fn image(self, arch: Arch) -> Result<Image> {
+        let recipe = cache::key(modules::EARLY.iter().chain(&LEFT_OUT));
+        let entry = cache::named("debian-kernels", &arch.qualify(&format!("{self} {recipe}")), || {
+            let archive = Archive::open(arch)?;
+            let release = self.newest_release(arch, &archive.names("linux-image-")?)?;
             cache::entry("debian-kernels", &cache::key([&release, &recipe]), |entry| unpack(archive, &release, entry))
         })?;
         let modules = Modules::in_entry(&entry)?;
@@ -92,11 +71,11 @@ impl Debian {
     }
 
     /// Picks among the names of packages, and returns the release as `uname -r` gives it.
-    fn newest_release(self, packages: &[String]) -> Result<String> {
-        let flavour = if self.realtime { "-rt-amd64" } else { "-cloud-amd64" };
+    fn newest_release(self, arch: Arch, packages: &[String]) -> Result<String> {
+        let flavour = format!("-{}-{}", if self.realtime { "rt" } else { "cloud" }, arch.debian());
         let releases = packages.iter().filter_map(|name| {
             let release = name.strip_prefix("linux-image-")?;
-            let digits = release.strip_suffix(flavour)?.split(|c: char| !c.is_ascii_digit());
+            let digits = release.strip_suffix(&flavour)?.split(|c: char| !c.is_ascii_digit());
             let numbers: Vec<u32> = digits.filter_map(|number| number.parse().ok()).collect();
             // A metapackage has two numbers or none.
             (numbers.len() > 2).then(|| (Version::Series(numbers[0], numbers[1]), numbers, release))
@@ -142,51 +121,19 @@ fn unpack(archive: Archive, release: &str, entry: &Path) -> Result<()> {
         fs::create_dir_all(files.join("lib"))?;
         fs::rename(files.join("usr/lib/modules"), files.join("lib/modules"))?;
     }
-    let modules = files.join("lib/modules");
-    let places = [files.join(format!("boot/vmlinuz-{release}")), modules.join(release).join("vmlinuz")];
+    let installed = files.join("lib/modules");
+    let places = [files.join(format!("boot/vmlinuz-{release}")), installed.join(release).join("vmlinuz")];
     let kernel = places.iter().find(|path| path.is_file()).with_context(|| format!("{image} holds no kernel"))?;
     fs::copy(kernel, entry.join("bzImage"))?;
-    if modules.join(release).join("kernel").exists() {
-        pack_modules(&files, release, entry)?;
+    if installed.join(release).join("kernel").exists() {
+        for directory in LEFT_OUT.map(|name| installed.join(release).join("kernel").join(name)) {
+            if directory.exists() {
+                fs::remove_dir_all(directory)?;
+            }
+        }
+        modules::pack(&files, release, entry)?;
     }
     Ok(fs::remove_dir_all(files)?)
-}
-
-fn pack_modules(files: &Path, release: &str, entry: &Path) -> Result<()> {
-    setup::need(&[Need::MODULES])?;
-    let modules = files.join("lib/modules");
-    for directory in LEFT_OUT.map(|name| modules.join(release).join("kernel").join(name)) {
-        if directory.exists() {
-            fs::remove_dir_all(directory)?;
-        }
-    }
-    // Uncompressed modules load in busybox too, and faster under emulation.
-    Command::new("find").arg(&modules).args(["-name", "*.ko.xz", "-exec", "unxz", "{}", "+"]).read()?;
-    setup::sbin("depmod").arg("--basedir").arg(files).arg(release).read()?;
-    copy_early_modules(files, release, &entry.join("early"))?;
-    setup::sbin("mke2fs")
-        .args(["-q", "-t", "ext4", "-O", "^has_journal", "-d"])
-        .args([&modules, &entry.join("modules.ext4")])
-        .arg("1G")
-        .read()
-        .map(drop)
-}
-
-fn copy_early_modules(root: &Path, release: &str, directory: &Path) -> Result<()> {
-    let plan = setup::sbin("modprobe")
-        .args(["--config", "/dev/null", "--set-version", release, "--show-depends", "--all", "--dirname"])
-        .arg(root)
-        .args(EARLY_MODULES)
-        .read()?;
-    fs::create_dir(directory)?;
-    let mut seen = Vec::new();
-    for module in plan.lines().filter_map(|line| line.trim_end().strip_prefix("insmod ")) {
-        if !seen.contains(&module) {
-            fs::copy(module, directory.join(format!("{:02}.ko", seen.len())))?;
-            seen.push(module);
-        }
-    }
-    Ok(())
 }
 
 #[cfg(test)]
@@ -209,7 +156,9 @@ mod tests {
             "cloud-amd64",
         ]
         .map(|release| format!("linux-image-{release}"));
-        let release = |name| Debian::parse(name).unwrap().newest_release(&packages).unwrap_or_else(|e| e.to_string());
+        let release = |name| {
+            Debian::parse(name).unwrap().newest_release(Arch::X86_64, &packages).unwrap_or_else(|e| e.to_string())
+        };
         assert_eq!(release("debian-6.1"), "6.1.0-59-cloud-amd64");
         assert_eq!(release("debian-6.12"), "6.12.115+deb13.1-cloud-amd64");
         assert_eq!(release("debian-latest"), "7.10.1+deb13-cloud-amd64");

@@ -14,7 +14,7 @@ use crate::process::Run;
 const APPLIED_AT: &str = "refs/worktree/isons-base";
 
 /// Git in a tree that people work in.
-pub(super) fn git(tree: &Path) -> Command {
+pub(crate) fn git(tree: &Path) -> Command {
     let mut git = Command::new("git");
     git.arg("-C").arg(tree);
     // Git commits nothing without an identity, and a new machine has none.

@@ -7,6 +7,7 @@ use std::{fmt, fs};
 use anyhow::Result;
 
 use crate::apt;
+use crate::arch::Arch;
 use crate::process::Run;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -34,7 +35,7 @@ impl Linux {
     /// Debian's config for its kernel of `flavour`, such as `amd64` or `cloud-amd64`.
     pub(super) fn debian_config(self, flavour: &str) -> Result<String> {
         let scratch = tempfile::tempdir()?;
-        let files = unpack(&apt::package(&format!("linux-config-{self}"))?, scratch.path())?;
+        let files = unpack(&apt::package(Arch::X86_64, &format!("linux-config-{self}"))?, scratch.path())?;
         Command::new("xzcat").arg(files.join(format!("linux-config-{self}/config.amd64_none_{flavour}.xz"))).read()
     }
 }

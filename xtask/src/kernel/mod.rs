@@ -3,11 +3,14 @@
 pub(crate) mod build;
 mod check;
 pub(crate) mod checkpatch;
+pub(crate) mod config;
+pub(crate) mod deb;
 mod debian;
-mod edit;
+pub(crate) mod edit;
 mod export;
 mod layout;
 mod linux;
+pub(crate) mod modules;
 pub(crate) mod ocfs2;
 pub(crate) mod series;
 pub(crate) mod source;
@@ -18,11 +21,12 @@ use std::str::FromStr;
 
 use anyhow::{Result, ensure};
 
-use self::build::Flavour;
-pub(crate) use self::debian::Modules;
+use self::build::{Flavour, Own};
 use self::debian::{Debian, Version};
 pub(crate) use self::linux::Linux;
+use self::modules::Modules;
 use self::source::Source;
+use crate::arch::Arch;
 
 /// Which kernel to boot.
 #[derive(Clone, Default, PartialEq, Eq, serde::Deserialize)]
@@ -67,12 +71,12 @@ impl Kernel {
         Self::Debian(Debian { version: Version::Series(major, minor), realtime: false })
     }
 
-    /// Builds or downloads the kernel unless it is cached. `own_tree` stands in for Debian's source and the series.
-    pub(crate) fn image(&self, own_tree: Option<&Path>) -> Result<Image> {
-        let built = |linux, flavour| build::image(linux, flavour, own_tree);
+    /// Builds or downloads the kernel unless it is cached.
+    pub(crate) fn image(&self, arch: Arch, own: &Own) -> Result<Image> {
+        let built = |linux, flavour| build::image(linux, flavour, arch, own);
         ensure!(
-            own_tree.is_none() || !matches!(self, Self::Debian(_) | Self::File(_)),
-            "--source needs a kernel that the lab builds, and {self} is not one"
+            *own == Own::default() || !matches!(self, Self::Debian(_) | Self::File(_)),
+            "--source and --config need a kernel that the lab builds, and {self} is not one"
         );
         match self {
             Self::Patched => built(Linux::Main, Flavour::Patched),
@@ -80,7 +84,7 @@ impl Kernel {
             Self::Debug => built(Linux::Main, Flavour::Debug),
             Self::PatchedLongTerm => built(Linux::LongTerm, Flavour::Patched),
             Self::BaseLongTerm => built(Linux::LongTerm, Flavour::Base),
-            Self::Debian(kernel) => kernel.image(),
+            Self::Debian(kernel) => kernel.image(arch),
             Self::File(path) => Ok(Image { bzimage: path.clone(), vmlinux: None, modules: None }),
         }
     }
@@ -161,6 +165,9 @@ enum Action {
         #[arg(long)]
         full: bool,
     },
+    /// Build Debian's cloud kernel with the series, as packages in target/kernel
+    #[command(after_help = "Example:\n  cargo xtask kernel deb && sudo apt install ./target/kernel/linux-image-*.deb")]
+    Deb,
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
@@ -178,5 +185,10 @@ pub(crate) fn run(args: Args) -> Result<()> {
         }
         Action::Export { base, out } => export::run(linux, &tree()?, base.as_deref(), out.as_deref()),
         Action::Check { parts, full } => check::run(&Source::open(linux)?, args.source.as_deref(), parts, *full),
+        Action::Deb => {
+            let packages = deb::run(&Source::open(linux)?, args.source.as_deref())?;
+            packages.iter().for_each(|package| println!("{}", package.display()));
+            Ok(())
+        }
     }
 }

@@ -11,6 +11,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 
 use super::{Linux, linux, series};
+use crate::arch::Arch;
 use crate::process::Run;
 use crate::setup::{self, Need};
 use crate::{apt, cache};
@@ -26,6 +27,8 @@ pub(crate) struct Source {
 /// A directory that holds one tree, and is locked while this value lives.
 pub(crate) struct Checkout {
     pub(crate) path: PathBuf,
+    /// What Kbuild builds for there.
+    pub(super) arch: Arch,
     _lock: File,
 }
 
@@ -33,7 +36,7 @@ impl Source {
     /// Downloads and imports the source on first use.
     pub(crate) fn open(linux: Linux) -> Result<Self> {
         setup::need(&[Need::KERNEL_SOURCE])?;
-        let package = apt::package(&format!("linux-source-{linux}"))?;
+        let package = apt::package(Arch::X86_64, &format!("linux-source-{linux}"))?;
         let source = Self { linux, directory: cache::root()?.join("linux").join(&package.version) };
         let repository = source.repository();
         if !repository.exists() {
@@ -134,7 +137,7 @@ impl Source {
         let lock = lock_index(&index)?;
         fs::create_dir_all(&path)?;
         self.git_in(&path, &index).args(["read-tree", "--reset", "-u", tree]).read()?;
-        Ok(Checkout { path, _lock: lock })
+        Ok(Checkout { path, arch: Arch::X86_64, _lock: lock })
     }
 
     fn git_in(&self, work_tree: &Path, index: &Path) -> Command {

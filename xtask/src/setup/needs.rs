@@ -36,6 +36,17 @@ impl Need {
     );
     pub(crate) const QEMU: Self =
         Self::new("guests", &[("qemu-system-x86", Program("qemu-system-x86_64")), ("util-linux", Program("setpriv"))]);
+    pub(crate) const QEMU_ARM64: Self = Self::new(
+        "arm64 guests",
+        &[("qemu-system-arm", Program("qemu-system-aarch64")), ("util-linux", Program("setpriv"))],
+    );
+    pub(crate) const COMPILER_ARM64: Self = Self::new(
+        "building for arm64",
+        &[
+            ("gcc-aarch64-linux-gnu", Program("aarch64-linux-gnu-gcc")),
+            ("libc6-dev-arm64-cross", File("/usr/aarch64-linux-gnu/include/stdio.h")),
+        ],
+    );
     pub(crate) const MODULES: Self = Self::new(
         "a kernel's modules",
         &[("kmod", Program("depmod")), ("e2fsprogs", Program("mke2fs")), ("xz-utils", Program("unxz"))],
@@ -48,7 +59,16 @@ impl Need {
             ("debian-archive-keyring", File(KEYRING)),
         ],
     );
+    pub(crate) const VIRTME: Self = Self::new(
+        "virtme-ng",
+        &[
+            ("file", Program("file")),
+            ("python3-argcomplete", File("/usr/lib/python3/dist-packages/argcomplete")),
+            ("python3-requests", File("/usr/lib/python3/dist-packages/requests")),
+        ],
+    );
     pub(crate) const GDB: Self = Self::new("debugging", &[("gdb", Program("gdb"))]);
+    pub(crate) const GDB_ARM64: Self = Self::new("debugging arm64", &[("gdb-multiarch", Program("gdb-multiarch"))]);
     pub(crate) const KERNEL_SOURCE: Self = Self::new(
         "the kernel's source",
         &[("git", Program("git")), ("xz-utils", Program("xz")), ("perl", Program("perl"))],
@@ -66,6 +86,18 @@ impl Need {
             ("lz4", Program("lz4")),
             ("libelf-dev", File("/usr/include/libelf.h")),
             ("libssl-dev", File("/usr/include/openssl/evp.h")),
+        ],
+    );
+    pub(crate) const KERNEL_PACKAGE: Self = Self::new(
+        "the kernel's package",
+        &[
+            ("build-essential", File("/usr/share/build-essential/list")),
+            ("debhelper", Program("dh_builddeb")),
+            ("kmod", Program("depmod")),
+            ("rsync", Program("rsync")),
+            ("cpio", Program("cpio")),
+            ("zstd", Program("zstd")),
+            ("libdw-dev", File("/usr/include/elfutils/libdw.h")),
         ],
     );
     pub(crate) const KERNEL_CHECKS: Self = Self::new(

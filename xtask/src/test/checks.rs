@@ -47,6 +47,8 @@ pub(super) const LINTS: &[Check] = &[
 pub(super) const OTHERS: &[Check] = &[
     Check { name: "install", slow: true, run: Runner::One(super::install::check) },
     Check { name: "ocfs2", slow: true, run: Runner::One(ocfs2::acls_pass_between_kernels) },
+    Check { name: "own-tree", slow: true, run: Runner::One(super::own_tree::check) },
+    Check { name: "kernel-deb", slow: true, run: Runner::One(super::kernel_deb::check) },
     Check { name: "vm", slow: false, run: Runner::Many(super::vm::run) },
     Check { name: "selftests", slow: false, run: Runner::Many(|| selftests::series_passes(Kernel::Patched)) },
     Check { name: "selftests-debug", slow: true, run: Runner::Many(|| selftests::series_passes(Kernel::Debug)) },
@@ -56,6 +58,7 @@ pub(super) const OTHERS: &[Check] = &[
         run: Runner::Many(|| selftests::series_passes(Kernel::PatchedLongTerm)),
     },
     Check { name: "selftests-unchanged", slow: true, run: Runner::Many(selftests::others_are_unchanged) },
+    Check { name: "selftests-inside", slow: true, run: Runner::Many(selftests::others_fare_alike_inside) },
 ];
 
 /// The lab cannot install micromamba, and the default tests must run without it.

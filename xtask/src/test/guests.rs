@@ -12,7 +12,7 @@ use anyhow::{Result, anyhow, ensure};
 use super::progress::Progress;
 use super::suite::{GuestSpec, Suite};
 use super::{Args, Tally};
-use crate::cache;
+use crate::arch::Arch;
 use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
 use crate::process::{self, Run};
@@ -21,8 +21,6 @@ use crate::vm::{Guest, Rootfs, rootfs};
 /// Each guest can take 4 GiB.
 const MOST_AT_ONCE: usize = 4;
 const FULL_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
-/// The disk has no journal, so it is made whole before the guest is ended with its programs still running.
-const THEN_FREEZE: &str = r#""$@"; status=$?; fsfreeze --freeze / && exit $status"#;
 
 struct Boot {
     label: String,
@@ -36,7 +34,7 @@ struct Boot {
 }
 
 pub(super) fn run(suites: &[Suite], wanted: &dyn Fn(&str) -> bool, args: &Args, progress: &Progress) -> Result<Tally> {
-    let programs = Programs::build_targets(Profile::Dev, suites.iter().map(|suite| format!("--test={}", suite.name)))?;
+    let programs = build(Arch::X86_64, suites)?;
     let mut tally = Tally::default();
     let mut boots = Vec::new();
     for suite in suites {
@@ -44,9 +42,9 @@ pub(super) fn run(suites: &[Suite], wanted: &dyn Fn(&str) -> bool, args: &Args, 
     }
     // One build at a time uses every core, and has the terminal to itself.
     for Boot { guest, .. } in &boots {
-        guest.kernel.image(None)?;
+        guest.kernel.image(guest.programs.arch, &guest.own)?;
         if guest.rootfs == Rootfs::Debian || guest.tree {
-            rootfs::debian_disk()?;
+            rootfs::debian_disk(guest.programs.arch)?;
         }
     }
     // Debian guests take longest, so they start first.
@@ -70,6 +68,10 @@ pub(super) fn run(suites: &[Suite], wanted: &dyn Fn(&str) -> bool, args: &Args, 
     })
 }
 
+fn build(arch: Arch, suites: &[Suite]) -> Result<Programs> {
+    Programs::build_targets(arch, Profile::Dev, suites.iter().map(|suite| format!("--test={}", suite.name)))
+}
+
 /// Adds the suite's boots to `boots`, and counts the tests that none of them will run.
 fn plan(
     suite: &Suite,
@@ -82,7 +84,8 @@ fn plan(
     let mut tests = list(program, &[])?;
     tests.retain(|test| wanted(test));
     let slow = list(program, &["--ignored"])?;
-    let specs: Vec<_> = suite.guests.iter().filter(|spec| args.full || !spec.full).collect();
+    let is_chosen = |spec: &GuestSpec| (args.full || !spec.full) && args.arch.is_none_or(|arch| arch == spec.arch);
+    let specs: Vec<_> = suite.guests.iter().filter(|spec| is_chosen(spec)).collect();
 
     let mut tally = Tally::default();
     for test in &tests {
@@ -96,16 +99,17 @@ fn plan(
     }
 
     let in_guest = format!("/usr/local/bin/{}-tests", suite.name);
-    for (number, spec) in suite.guests.iter().enumerate().filter(|(_, spec)| args.full || !spec.full) {
-        let debug_too = spec.kernel == Kernel::Patched && (args.full || args.kernel == Some(Kernel::Debug));
+    for (number, spec) in suite.guests.iter().enumerate().filter(|(_, spec)| is_chosen(spec)) {
+        let is_main = spec.kernel == Kernel::Patched && !spec.arch.is_foreign();
+        let debug_too = is_main && (args.full || args.kernel == Some(Kernel::Debug));
         let kernels = match &args.kernel {
             Some(kernel @ Kernel::Debian(_)) => vec![kernel.clone()],
-            Some(file @ Kernel::File(_)) if spec.kernel == Kernel::Patched => vec![file.clone()],
+            Some(file @ Kernel::File(_)) if is_main => vec![file.clone()],
             _ => [spec.kernel.clone()].into_iter().chain(debug_too.then_some(Kernel::Debug)).collect(),
         };
         for kernel in kernels {
-            // Under KASAN the slow tests would take hours, and they bring more of the same rather than other paths.
-            let with_slow = args.full && (kernel == spec.kernel || kernel != Kernel::Debug);
+            // Under KASAN or on arm64 the slow tests would take hours, and bring more of the same rather than other paths.
+            let with_slow = args.full && !spec.arch.is_foreign() && (kernel == spec.kernel || kernel != Kernel::Debug);
             let mut names: Vec<_> =
                 tests.iter().filter(|test| spec.runs(test) && (with_slow || !slow.contains(test))).collect();
             if matches!(args.kernel, Some(Kernel::Debian(_))) {
@@ -115,9 +119,12 @@ fn plan(
                 continue;
             }
             let with = if spec.rootfs == Rootfs::Debian { " with Debian" } else { "" };
-            let label = format!("{} on {kernel}{with}", suite.name);
+            let label = format!("{} on {}{with}", suite.name, spec.arch.qualify(&kernel.to_string()));
+            // The tests are listed by this machine's build, since only that one runs here.
+            let foreign = spec.arch.is_foreign().then(|| build(spec.arch, std::slice::from_ref(suite))).transpose()?;
+            let programs = foreign.as_ref().unwrap_or(programs);
             let mut guest = spec.guest(programs, kernel)?;
-            guest.files.push((program.to_owned(), in_guest.clone().into()));
+            guest.files.push((programs.get(&suite.name)?.to_owned(), in_guest.clone().into()));
             if args.full {
                 guest.timeout = FULL_TIMEOUT;
             }
@@ -155,11 +162,9 @@ impl Boot {
 
     fn run_twice(&self, live: bool) -> Result<Tally> {
         ensure!(!self.tests.is_empty(), "the tests that follow a reboot need those that come before it");
-        let scratch = tempfile::tempdir_in(cache::root()?)?;
-        let disk = scratch.path().join("root.ext4");
-        Command::new("cp").arg("--sparse=always").args([&rootfs::debian_disk()?, &disk]).read()?;
-        let guest = Guest { lasting_root: Some(disk), ..self.guest.clone() };
-        let mut tally = self.run_once(&guest, &["sh", "-c", THEN_FREEZE, "sh"], &self.tests, live);
+        let disk = rootfs::LastingDisk::new(self.guest.programs.arch)?;
+        let guest = Guest { lasting_root: Some(disk.path()), ..self.guest.clone() };
+        let mut tally = self.run_once(&guest, &rootfs::THEN_FREEZE, &self.tests, live);
         tally += self.run_once(&guest, &[], &self.after_reboot, live);
         Ok(tally)
     }

@@ -4,7 +4,9 @@ mod checks;
 mod guests;
 mod host;
 mod install;
+mod kernel_deb;
 mod lint;
+mod own_tree;
 mod progress;
 mod released;
 mod suite;
@@ -18,6 +20,7 @@ use anyhow::{Result, ensure};
 use self::progress::Progress;
 use self::suite::Suite;
 pub(crate) use self::tally::Tally;
+use crate::arch::Arch;
 use crate::kernel::Kernel;
 use crate::setup::{self, Need};
 
@@ -36,6 +39,10 @@ pub(crate) struct Args {
     /// Boot only the guests that have this kernel. One of Debian's stands in for any other, and a bzImage for patched
     #[arg(long)]
     kernel: Option<Kernel>,
+
+    /// Boot only the guests that have this machine
+    #[arg(long, value_enum)]
+    arch: Option<Arch>,
 
     /// `lint`, `host`, `guests`, one check such as `clippy`, SUITE[::PREFIX], or a part of a test's name
     filter: Option<String>,

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 
 use super::released::Released;
+use crate::arch::Arch;
 use crate::cargo::{self, Programs};
 use crate::kernel::Kernel;
 use crate::vm::{self, Guest, Rootfs};
@@ -25,6 +26,7 @@ pub(super) struct Suite {
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct GuestSpec {
+    pub(super) arch: Arch,
     pub(super) kernel: Kernel,
     pub(super) rootfs: Rootfs,
     /// Prefixes of the names of the tests to run. None means all.

@@ -32,7 +32,7 @@ fn vm() -> Result<Command> {
     Ok(vm)
 }
 
-fn expect(output: &Output, status: i32, in_stderr: &str) -> Result<()> {
+pub(super) fn expect(output: &Output, status: i32, in_stderr: &str) -> Result<()> {
     let stderr = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.code() == Some(status), "expected status {status}, got {}\n{stderr}", output.status);
     ensure!(stderr.contains(in_stderr), "expected {in_stderr:?} in stderr:\n{stderr}");

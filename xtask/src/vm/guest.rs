@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::fmt;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -12,12 +11,13 @@ use isons_guest_init::{JOB, Job, LATE_FILES, PAYLOAD};
 
 use super::initramfs::Initramfs;
 use super::monitor::{self, Input, Streams};
-use super::qemu::Machine;
+use super::qemu::{self, Machine};
 use super::rootfs::{self, Rootfs};
 use super::share::Share;
 use crate::cargo::{self, Programs};
+use crate::kernel::build::Own;
 use crate::kernel::{Image, Kernel};
-use crate::setup::{self, Need};
+use crate::setup;
 
 pub(crate) const DEFAULT_CPUS: u8 = 2;
 pub(super) const DEFAULT_TIMEOUT_SECONDS: u64 = 1800;
@@ -26,22 +26,13 @@ const TREE: &str = "/srv/trixie";
 /// The boot mounts over these, or clears them.
 const VOLATILE: [&str; 7] = ["/tmp", "/var/tmp", "/run", "/var/run", "/dev", "/proc", "/sys"];
 
-/// Marks the error of a `--source` tree that gave no kernel to boot.
-#[derive(Debug)]
-pub(super) struct NoKernel;
-
-impl fmt::Display for NoKernel {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("the kernel did not build")
-    }
-}
-
 #[derive(Clone)]
 pub(crate) struct Guest {
     pub(crate) programs: Programs,
     pub(crate) kernel: Kernel,
-    /// A kernel tree to build in place of Debian's source and the series.
-    pub(crate) source: Option<PathBuf>,
+    pub(crate) own: Own,
+    /// Modules to load before the disks are needed, for a kernel that is a mere file.
+    pub(crate) early_modules: Vec<PathBuf>,
     pub(crate) rootfs: Rootfs,
     /// Whether a second, untouched copy of Debian is mounted, for booting as a container.
     pub(crate) tree: bool,
@@ -72,7 +63,8 @@ impl Guest {
         Self {
             programs: programs.clone(),
             kernel,
-            source: None,
+            own: Own::default(),
+            early_modules: Vec::new(),
             rootfs: Rootfs::Minimal,
             tree: false,
             files: Vec::new(),
@@ -131,16 +123,17 @@ impl Guest {
             env: self.env.clone(),
             terminal: streams.input == Input::Terminal,
             shares: self.shares.iter().enumerate().map(|(number, share)| share.in_guest(number)).collect(),
-            wake_cpus: self.parallel,
+            wake_cpus: qemu::wakes_cpus_late(self.programs.arch, self.parallel),
             ..Job::default()
         };
         // The user's files come first, so that a wrong path is found before a kernel is built.
         let mut initramfs = self.payload()?;
-        setup::need(if self.gdb { &[Need::QEMU, Need::GDB] } else { &[Need::QEMU] })?;
-        let image = self.kernel.image(self.source.as_deref());
-        let image = if self.source.is_some() { image.context(NoKernel) } else { image }?;
+        let arch = self.programs.arch;
+        setup::need(&Vec::from_iter([arch.needs_to_boot()].into_iter().chain(self.gdb.then_some(arch.debugger().1))))?;
+        let image = self.kernel.image(arch, &self.own)?;
         let disks = self.attach_disks(&image, &mut job)?;
-        for (number, module) in image.modules.iter().flat_map(|modules| &modules.early).enumerate() {
+        let early = image.modules.as_ref().map_or(&self.early_modules, |modules| &modules.early);
+        for (number, module) in early.iter().enumerate() {
             let path = PathBuf::from(format!("/modules/{number}.ko"));
             initramfs.copy(module, &path)?;
             job.modules.push(path);
@@ -148,6 +141,7 @@ impl Guest {
         initramfs.text(&in_root(JOB), serde_json::to_string(&job)?);
 
         let machine = Machine {
+            arch,
             image: &image,
             initramfs: &initramfs.write()?,
             disks,
@@ -166,41 +160,43 @@ impl Guest {
     fn attach_disks(&self, image: &Image, job: &mut Job) -> Result<Vec<PathBuf>> {
         let lacks_driver = matches!(self.kernel, Kernel::Debian(_)) && image.modules.is_none();
         ensure!(!lacks_driver || (self.rootfs == Rootfs::Minimal && !self.tree), "{} cannot read a disk", self.kernel);
+        let debian_disk = || rootfs::debian_disk(self.programs.arch);
         let mut disks = Vec::new();
         let mut attach = |disk| {
             disks.push(disk);
             PathBuf::from(format!("/dev/vd{}", char::from(b'a' + disks.len() as u8 - 1)))
         };
         if self.rootfs == Rootfs::Debian {
-            job.root = Some(attach(self.lasting_root.clone().map_or_else(rootfs::debian_disk, Ok)?));
+            job.root = Some(attach(self.lasting_root.clone().map_or_else(debian_disk, Ok)?));
         }
         if let Some(modules) = &image.modules {
             job.mounts.push((attach(modules.disk.clone()), "/lib/modules".into()));
         }
         if self.tree {
-            job.mounts.push((attach(rootfs::debian_disk()?), TREE.into()));
+            job.mounts.push((attach(debian_disk()?), TREE.into()));
         }
         job.mounts.extend(self.disks.iter().map(|(disk, at)| (attach(disk.clone()), at.clone())));
         Ok(disks)
     }
 
     fn payload(&self) -> Result<Initramfs> {
+        let arch = self.programs.arch;
         let init = self.programs.get("isons-guest-init")?;
         let isons = self.programs.get("isons")?;
         let mut initramfs = Initramfs::default();
         initramfs.copy(init, Path::new("/init"))?;
-        initramfs.libraries(&[init], Path::new("/"))?;
+        initramfs.libraries(arch, &[init], Path::new("/"))?;
         initramfs.copy(isons, &in_root("/usr/local/bin/isons"))?;
         initramfs.copy(self.programs.get("isons-oci")?, &in_root("/usr/local/bin/isons-oci"))?;
         let recipes = cargo::workspace().join("qemu/rootfs");
         match self.rootfs {
             Rootfs::Minimal => {
-                let busybox = rootfs::busybox()?;
+                let busybox = rootfs::busybox(arch)?;
                 initramfs.copy(&busybox, &in_root("/bin/busybox"))?;
                 initramfs.copy(&recipes.join("minimal"), &in_root("/"))?;
                 let mut programs = vec![isons, &busybox];
                 programs.extend(self.files.iter().map(|(host, _)| host.as_path()));
-                initramfs.libraries(&programs, &in_root("/"))?;
+                initramfs.libraries(arch, &programs, &in_root("/"))?;
             }
             Rootfs::Debian => {
                 initramfs.copy(init, &in_root("/usr/local/lib/isons-lab/init"))?;

@@ -11,6 +11,9 @@ use anyhow::{Context, Result, ensure};
 use cpio::NewcBuilder;
 use nix::libc::{S_IFDIR, S_IFREG};
 
+use crate::arch::Arch;
+use crate::cross;
+
 enum Content {
     Host(PathBuf),
     Text(String),
@@ -43,12 +46,18 @@ impl Initramfs {
     }
 
     /// Adds the shared libraries that `programs` need, under `prefix`.
-    pub(crate) fn libraries(&mut self, programs: &[&Path], prefix: &Path) -> Result<()> {
+    pub(crate) fn libraries(&mut self, arch: Arch, programs: &[&Path], prefix: &Path) -> Result<()> {
         let is_elf = |path: &&Path| {
             let mut magic = [0; 4];
             File::open(path).and_then(|mut file| file.read_exact(&mut magic)).is_ok() && magic == *b"\x7fELF"
         };
         for program in programs.iter().copied().filter(is_elf) {
+            if arch.is_foreign() {
+                for library in cross::libraries(program)? {
+                    self.copy(&library, &prefix.join("lib").join(library.file_name().unwrap_or_default()))?;
+                }
+                continue;
+            }
             // It fails for a static program, which needs nothing.
             let output = Command::new("/lib64/ld-linux-x86-64.so.2")
                 .arg("--list")

@@ -1,12 +1,13 @@
 //! `cargo xtask vm`, and the guests that the other tasks boot.
 
 mod console;
+mod foreign;
 mod guest;
 pub(crate) mod initramfs;
 mod monitor;
 pub(crate) mod qemu;
 pub(crate) mod rootfs;
-mod share;
+pub(crate) mod share;
 mod trace;
 
 use std::ffi::OsString;
@@ -17,13 +18,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use self::guest::NoKernel;
 pub(crate) use self::guest::{DEFAULT_CPUS, Guest};
 use self::monitor::{GuestFault, Input, Streams};
 pub(crate) use self::rootfs::Rootfs;
 use self::share::Share;
+use crate::arch::Arch;
 use crate::cargo::{Profile, Programs};
-use crate::kernel::Kernel;
+use crate::kernel::build::{DidNotBuild, Own};
+use crate::kernel::{Kernel, config};
 use crate::process::Run;
 
 #[derive(clap::Args)]
@@ -34,9 +36,17 @@ pub(crate) struct Args {
     #[arg(long, default_value = "patched")]
     kernel: Kernel,
 
+    /// The machine to emulate
+    #[arg(long, value_enum, default_value_t)]
+    arch: Arch,
+
     /// Build this kernel tree as it stands, in place of Debian's source and the series
     #[arg(long, value_name = "DIR")]
     source: Option<PathBuf>,
+
+    /// Lay this fragment over the lab's kernel config. With this or --source, the guest can load the build's modules
+    #[arg(long, value_name = "FILE")]
+    config: Vec<PathBuf>,
 
     /// The guest's root file system
     #[arg(long, value_enum, default_value_t)]
@@ -117,7 +127,7 @@ pub(crate) fn run(args: Args) -> Result<u8> {
             eprintln!("error: {error:#}");
             match () {
                 () if error.is::<GuestFault>() => bad,
-                () if error.is::<NoKernel>() => skip,
+                () if error.is::<DidNotBuild>() => skip,
                 () => abort,
             }
         },
@@ -133,8 +143,9 @@ fn boot(args: Args) -> Result<u8> {
     };
     let attended = input == Input::Terminal || args.gdb;
     let default_timeout = if attended { u32::MAX.into() } else { guest::DEFAULT_TIMEOUT_SECONDS };
+    let config = args.config.iter().map(|path| config::read_fragment(path)).collect::<Result<_>>()?;
     let mut guest = Guest {
-        source: args.source,
+        own: Own { tree: args.source, config },
         rootfs: args.rootfs,
         tree: args.tree,
         files: args.file,
@@ -147,7 +158,7 @@ fn boot(args: Args) -> Result<u8> {
         timeout: Duration::from_secs(args.timeout.unwrap_or(default_timeout)),
         icount: args.icount,
         gdb: args.gdb,
-        ..Guest::new(&Programs::build(Profile::from_env()?, &[])?, args.kernel)
+        ..Guest::new(&Programs::build_targets(args.arch, Profile::from_env()?, [])?, args.kernel)
     };
     if let (Input::Terminal, Ok(term)) = (input, std::env::var("TERM")) {
         guest.env.insert("TERM".into(), term);

@@ -78,7 +78,7 @@ pub(super) fn run(machine: &Machine<'_>, streams: Streams<'_>, timeout: Duration
     let mut command = machine.command();
     let _servers = Server::start_all(machine.shares, machine.memory_mib, &mut command)?;
     if gdb {
-        eprintln!("The guest waits for a debugger:\n  {}", qemu::add_gdb(&mut command, machine.image));
+        eprintln!("The guest waits for a debugger:\n  {}", qemu::add_gdb(&mut command, machine));
     }
     let mut messages = tempfile::tempfile()?;
     command.stderr(messages.try_clone()?);

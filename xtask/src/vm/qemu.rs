@@ -9,16 +9,16 @@ use std::process::Command;
 use isons_guest_init::MARK;
 
 use super::share::Share;
+use crate::arch::Arch;
 use crate::kernel::Image;
 use crate::process;
 
-pub(crate) const PROGRAM: &str = "qemu-system-x86_64";
-
 /// Any oops or warning becomes a panic, and a panic ends QEMU. The timer check fails on a busy host.
-const KERNEL_ARGS: &str = "console=ttyS0 loglevel=5 panic=-1 oops=panic panic_on_warn=1 no_timer_check nokaslr \
+const KERNEL_ARGS: &str = "loglevel=5 panic=-1 oops=panic panic_on_warn=1 no_timer_check nokaslr \
                            systemd.show_status=error systemd.mask=getty.target";
 
 pub(crate) struct Machine<'a> {
+    pub(crate) arch: Arch,
     pub(crate) image: &'a Image,
     pub(crate) initramfs: &'a File,
     /// Disk images. The guest's writes to them are thrown away.
@@ -28,7 +28,7 @@ pub(crate) struct Machine<'a> {
     pub(crate) append: &'a str,
     pub(crate) memory_mib: u32,
     pub(crate) cpus: u8,
-    /// Whether emulated CPUs run at the same time. The kernel then boots on one, and the guest wakes the others.
+    /// Whether emulated CPUs run at the same time.
     pub(crate) parallel: bool,
     pub(crate) icount: bool,
     pub(crate) shares: &'a [Share],
@@ -44,13 +44,22 @@ pub(crate) fn accelerator(icount: bool) -> &'static str {
     if usable && !icount { "kvm" } else { "tcg" }
 }
 
+/// Parallel x86 CPUs can crash while the kernel patches its code, and most of that happens during the boot.
+pub(super) fn wakes_cpus_late(arch: Arch, parallel: bool) -> bool {
+    parallel && arch == Arch::X86_64
+}
+
 impl Machine<'_> {
     /// QEMU with no console and no ports yet.
     pub(crate) fn command(&self) -> Command {
-        let mut qemu = process::tethered(PROGRAM);
+        let mut qemu = process::tethered(self.arch.qemu());
         qemu.args(["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-nic", "none"]);
-        // The default machine routes each PCI interrupt by a loop in ACPI, which under KASAN takes 30 seconds.
-        qemu.args(["-machine", "q35,sata=off", "-m", &self.memory_mib.to_string()]);
+        let machine = match self.arch {
+            // The default machine routes each PCI interrupt by a loop in ACPI, which under KASAN takes 30 seconds.
+            Arch::X86_64 => "q35,sata=off",
+            Arch::Arm64 => "virt,gic-version=3",
+        };
+        qemu.args(["-machine", machine, "-m", &self.memory_mib.to_string()]);
         self.add_processor(&mut qemu);
         self.add_kernel(&mut qemu);
         for disk in &self.disks {
@@ -63,17 +72,23 @@ impl Machine<'_> {
 
     fn add_processor(&self, qemu: &mut Command) {
         let cpus = self.cpus.to_string();
+        let model = match self.arch {
+            // Later models sign their pointers, which the emulator does slowly.
+            Arch::Arm64 => "neoverse-n1",
+            Arch::X86_64 if self.icount => "max",
+            // The emulator is slow at five-level page tables, and runs `rep movsb` a byte at a time.
+            // With FSRM but no ERMS, Linux 6.1 hangs in `memmove`.
+            Arch::X86_64 => "max,la57=off,erms=off,fsrm=off",
+        };
         if self.icount {
-            qemu.args(["-accel", "tcg", "-cpu", "max", "-smp", "1", "-icount", "shift=0,sleep=off"]);
-        } else if accelerator(false) == "kvm" {
+            qemu.args(["-accel", "tcg", "-cpu", model, "-smp", "1", "-icount", "shift=0,sleep=off"]);
+        } else if !self.arch.is_foreign() && accelerator(false) == "kvm" {
             qemu.args(["-accel", "kvm", "-cpu", "host", "-smp", &cpus]);
         } else {
             // The kernel patches its code through a passing `int3`. With a thread for each CPU, QEMU can translate
             // that byte just before it is replaced, and keep the translation: the guest dies of `Oops: int3`.
             qemu.args(["-accel", if self.parallel { "tcg,thread=multi" } else { "tcg,thread=single" }]);
-            // The emulator is slow at five-level page tables, and runs `rep movsb` a byte at a time.
-            // With FSRM but no ERMS, Linux 6.1 hangs in `memmove`.
-            qemu.args(["-cpu", "max,la57=off,erms=off,fsrm=off", "-smp", &cpus]);
+            qemu.args(["-cpu", model, "-smp", &cpus]);
         }
     }
 
@@ -82,9 +97,9 @@ impl Machine<'_> {
         qemu.args(["-initrd", &format!("/proc/{}/fd/{}", std::process::id(), self.initramfs.as_raw_fd())]);
         // Mitigations protect nothing in a throwaway guest, but they belong in an instruction count.
         let mitigations = if self.icount { "" } else { "mitigations=off" };
-        // Most patching of code happens during the boot.
-        let cpus = if self.parallel { "maxcpus=1" } else { "" };
-        qemu.args(["-append", &format!("{KERNEL_ARGS} {mitigations} {cpus} {MARK} {}", self.append)]);
+        let cpus = if wakes_cpus_late(self.arch, self.parallel) { "maxcpus=1" } else { "" };
+        let console = if self.arch == Arch::Arm64 { "ttyAMA0" } else { "ttyS0" };
+        qemu.args(["-append", &format!("console={console} {KERNEL_ARGS} {mitigations} {cpus} {MARK} {}", self.append)]);
     }
 }
 
@@ -94,11 +109,11 @@ pub(super) fn add_socket(qemu: &mut Command, id: &str, path: &Path) {
 }
 
 /// Makes QEMU wait for gdb, and returns the command that attaches it.
-pub(super) fn add_gdb(qemu: &mut Command, image: &Image) -> String {
+pub(super) fn add_gdb(qemu: &mut Command, machine: &Machine<'_>) -> String {
     const ADDRESS: &str = "127.0.0.1:1234";
     qemu.args(["-S", "-gdb", &format!("tcp:{ADDRESS}")]);
-    let symbols = image.vmlinux.as_ref().map(|path| format!(" {}", path.display())).unwrap_or_default();
-    format!("gdb{symbols} -ex 'target remote {ADDRESS}'")
+    let symbols = machine.image.vmlinux.as_ref().map(|path| format!(" {}", path.display())).unwrap_or_default();
+    format!("{}{symbols} -ex 'target remote {ADDRESS}'", machine.arch.debugger().0)
 }
 
 fn option_value(path: &Path) -> String {

@@ -2,10 +2,14 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use anyhow::{Context, Result};
 use serde::Deserialize;
+use tempfile::TempDir;
 
+use super::foreign::Emulation;
+use crate::arch::Arch;
 use crate::process::{Run, privileged};
 use crate::setup::{self, Need};
 use crate::{apt, cache, cargo};
@@ -31,18 +35,18 @@ struct Recipe {
 }
 
 /// The minimal guest's busybox. Installing Debian's static one would remove the one that most machines boot with.
-pub(crate) fn busybox() -> Result<PathBuf> {
-    if setup::find_program("apt-get").is_none() {
+pub(crate) fn busybox(arch: Arch) -> Result<PathBuf> {
+    if !arch.is_foreign() && setup::find_program("apt-get").is_none() {
         return setup::find_program("busybox").context("the minimal guest needs busybox on PATH");
     }
-    Ok(apt::unpacked(&["busybox-static/bookworm"])?.join("bin/busybox"))
+    Ok(apt::unpacked(arch, &["busybox-static/bookworm"])?.join("bin/busybox"))
 }
 
 /// An ext4 image, built on first use.
-pub(crate) fn debian_disk() -> Result<PathBuf> {
+pub(crate) fn debian_disk(arch: Arch) -> Result<PathBuf> {
     let path = cargo::workspace().join("qemu/rootfs/debian.toml");
     let text = fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
-    let key = cache::key([&text]);
+    let key = cache::key([arch.qualify(&text)]);
     // The tree is root's, so an ordinary user could not clear it out of an unfinished entry.
     let tree = cache::root()?.join("rootfs-tree").join(&key);
     let entry = cache::entry("rootfs", &key, |entry| {
@@ -51,25 +55,47 @@ pub(crate) fn debian_disk() -> Result<PathBuf> {
         let remove_tree = || privileged("rm")?.args(["-rf", "--one-file-system"]).arg(&tree).read();
         remove_tree()?;
         fs::create_dir_all(&tree)?;
-        let built = bootstrap(&recipe, &tree).and_then(|()| pack(&recipe, &tree, &entry.join("root.ext4")));
+        let built = bootstrap(&recipe, arch, &tree).and_then(|()| pack(&recipe, &tree, &entry.join("root.ext4")));
         remove_tree()?;
         built
     })?;
     Ok(entry.join("root.ext4"))
 }
 
-fn bootstrap(recipe: &Recipe, tree: &Path) -> Result<()> {
+/// Put before a command, this leaves a [`LastingDisk`] whole: it has no journal, and guests end with no shutdown.
+pub(crate) const THEN_FREEZE: [&str; 4] = ["sh", "-c", r#""$@"; status=$?; fsfreeze --freeze / && exit $status"#, "sh"];
+
+/// A copy of Debian's disk, for a guest that is booted more than once. It goes when this is dropped.
+pub(crate) struct LastingDisk(TempDir);
+
+impl LastingDisk {
+    pub(crate) fn new(arch: Arch) -> Result<Self> {
+        let disk = Self(tempfile::tempdir_in(cache::root()?)?);
+        Command::new("cp").arg("--sparse=always").args([debian_disk(arch)?, disk.path()]).read()?;
+        Ok(disk)
+    }
+
+    pub(crate) fn path(&self) -> PathBuf {
+        self.0.path().join("root.ext4")
+    }
+}
+
+fn bootstrap(recipe: &Recipe, arch: Arch, tree: &Path) -> Result<()> {
     let units = recipe.disable.join(" ");
     let disable = format!("for unit in {units}; do rm -f \"$1\"/etc/systemd/system/*.wants/$unit; done");
+    let emulation = if arch.is_foreign() { Emulation::start()? } else { None };
     // In a mount namespace of its own, an interrupted run leaves nothing mounted.
-    privileged("unshare")?
+    emulation
+        .as_ref()
+        .map_or_else(|| privileged("unshare"), |emulation| emulation.command("unshare"))?
         .args(["--mount", "mmdebstrap", "--mode=root", "--variant=minbase", "--skip=cleanup/reproducible"])
+        .args([&format!("--architectures={}", arch.debian()), "--skip=check/qemu"])
         .arg(format!("--include={}", recipe.packages.join(",")))
         .args(["doc", "man", "locale"].map(|name| format!("--dpkgopt=path-exclude=/usr/share/{name}/*")))
         .args(recipe.hooks.iter().chain([&disable]).map(|hook| format!("--customize-hook={hook}")))
         .arg(&recipe.suite)
         .arg(tree)
-        .step(&format!("Building the Debian {} guest", recipe.suite))
+        .step(&format!("Building the Debian {} guest", arch.qualify(&recipe.suite)))
 }
 
 fn pack(recipe: &Recipe, tree: &Path, disk: &Path) -> Result<()> {

@@ -13,6 +13,7 @@ use isons_guest_init::SharedDirectory;
 use nix::unistd::{getegid, geteuid};
 
 use super::qemu;
+use crate::arch::Arch;
 use crate::{apt, process, setup};
 
 /// Debian 12's own virtiofsd needs root and has no read-only mode, so trixie's runs, with trixie's libraries.
@@ -119,13 +120,13 @@ impl Drop for Server {
     }
 }
 
-fn virtiofsd() -> Result<Command> {
+pub(crate) fn virtiofsd() -> Result<Command> {
     let packaged = Some(PathBuf::from("/usr/libexec/virtiofsd")).filter(|path| path.is_file());
     if setup::find_program("apt-get").is_none() {
         let program = setup::find_program("virtiofsd").or(packaged);
         return Ok(process::tethered(program.context("virtiofsd 1.13 or later is not on PATH")?));
     }
-    let root = apt::unpacked(&PACKAGES)?;
+    let root = apt::unpacked(Arch::X86_64, &PACKAGES)?;
     let libraries = root.join("usr/lib/x86_64-linux-gnu");
     let mut command = process::tethered(libraries.join("ld-linux-x86-64.so.2"));
     command.arg("--library-path").arg(libraries).arg(root.join("usr/libexec/virtiofsd"));
