@@ -192,6 +192,11 @@ fn matching(source: &Source, tree: &str, patterns: &[&str]) -> Result<Files> {
 
 /// The objects of those `files` that the config builds. Asked for another, make would try to compile it anyway.
 fn configured_objects(checkout: &Checkout, target: Target, files: &Files) -> Result<Vec<String>> {
+    // Kbuild is silent if it cannot find the config, and then lists only what every kernel has.
+    let has_user_ns = fs::read_to_string(config_path(checkout))?.contains("\nCONFIG_USER_NS=y");
+    let lists_it = kbuild_entries(checkout, target, "kernel")?.contains("kernel/user_namespace.o");
+    ensure!(lists_it == has_user_ns, "Kbuild's list of objects does not follow the config");
+
     let mut wanted: BTreeMap<_, _> =
         files.iter().filter_map(|file| Some((format!("{}.o", file.strip_suffix(".c")?), false))).collect();
     let mut directories = vec![".".to_owned(), "lib".to_owned()];
@@ -215,7 +220,7 @@ fn kbuild_entries(checkout: &Checkout, target: Target, directory: &str) -> Resul
     Command::new("make")
         .args(["-rR", "--silent", "--file=../scripts/Makefile.build", LIST, "list", "srctree=..", "srcroot=.."])
         .args([format!("SRCARCH={}", target.arch), format!("CC={}gcc", target.prefix)])
-        .args(["need-builtin=1", "need-modorder=1", "VPATH=..", &format!("obj={directory}")])
+        .args(["need-builtin=1", "need-modorder=1", "objtree=.", "VPATH=..", &format!("obj={directory}")])
         .env_remove("MAKEFLAGS")
         .current_dir(checkout.path.join(OBJECTS))
         .read()
