@@ -20,7 +20,16 @@ const SELFTESTS: &str = "tools/testing/selftests";
 /// The collection that the series adds.
 const OURS: [&str; 1] = ["userns"];
 /// The kernel's own collections that come closest to what the series changes.
-const THEIRS: [&str; 6] = ["capabilities", "clone3", "mount", "mount_setattr", "nsfs", "pidfd"];
+const THEIRS: [&str; 8] = [
+    "capabilities",
+    "clone3",
+    "filesystems/nsfs",
+    "filesystems/statmount",
+    "mount",
+    "mount_setattr",
+    "namespaces",
+    "pidfd",
+];
 /// Programs that tests run, and that are not tests.
 const HELPERS: [&str; 2] = ["pidfd_exec_helper", "validate_cap"];
 /// The lab's kernels have these, but start only the last by default.
@@ -138,10 +147,13 @@ fn build(linux: Linux, collections: &[&str]) -> Result<PathBuf> {
         for collection in collections {
             crate::setup::need(&[crate::setup::Need::KERNEL_CHECKS])?;
             let output = entry.join(collection);
-            fs::create_dir(&output)?;
+            fs::create_dir_all(&output)?;
             process::tethered("make")
                 .arg(format!("OUTPUT={}", output.display()))
-                .arg(format!("KHDR_INCLUDES=-isystem ../../../../{OBJECTS}/usr/include"))
+                .arg(format!(
+                    "KHDR_INCLUDES=-isystem {}{OBJECTS}/usr/include",
+                    "../".repeat(collection.split('/').count() + 3)
+                ))
                 .env_remove("MAKEFLAGS")
                 .current_dir(checkout.path.join(SELFTESTS).join(collection))
                 .read()
