@@ -18,7 +18,7 @@ const SCRIPT: &str = r#"
     debian() { chroot /srv/trixie env PATH=/usr/sbin:/usr/bin "$@"; }
     for directory in dev proc sys; do mount -o bind /$directory /srv/trixie/$directory; done
     [ "$1" != 1 ] || debian mkfs.ocfs2 --quiet --mount local "$disk" >&2
-    mount -t ocfs2 -o acl "$disk" /srv/trixie/mnt
+    mount -t ocfs2 -o acl,heartbeat=none "$disk" /srv/trixie/mnt
     touch "/srv/trixie/mnt/$1"
     echo "$2" | debian setfacl --set-file=- "/mnt/$1"
     for file in $(seq "$1"); do debian getfacl --omit-header --numeric --absolute-names "/mnt/$file"; done
