@@ -1,4 +1,4 @@
-//! The guest's half of `cargo xtask bench cluster`.
+//! The guest's half of `cargo xtask bench cluster`: `cluster-bench ROUNDS`.
 
 isons_tests::guest_only!();
 
@@ -13,27 +13,27 @@ use serde_json::{Value, json};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
-const ROUNDS: usize = 7;
 /// kubectl would take longer to start than the difference that is looked for.
 const CURL: &str = "curl --fail --silent --no-buffer --cacert /var/lib/lab-cluster/ca.crt --oauth2-bearer lab";
 const PODS: &str = "https://10.99.0.1/api/v1/namespaces/default/pods";
 
 fn main() -> Result<()> {
+    let rounds: usize = std::env::args().nth(1).ok_or("usage: cluster-bench ROUNDS")?.parse()?;
     sh("start-cluster; helm install isons /root/packaging/helm/isons --set guard.mode=enforce --wait --timeout 20m")
         .ok();
     let mut seconds = [Vec::new(), Vec::new()];
-    for round in 0..=ROUNDS {
+    for round in 0..=rounds {
         for (which, class) in [Value::Null, json!("isons")].into_iter().enumerate() {
             let cost = start_pod(&format!("pod-{round}-{which}"), class)?;
             // The first round fills the caches.
             seconds[which].extend((round > 0).then_some(cost.as_secs_f64()));
         }
     }
-    println!("Seconds from creating a pod to its phase Running, in {ROUNDS} alternating rounds:");
+    println!("Seconds from creating a pod to its phase Running, in {rounds} alternating rounds:");
     let [usual, ours] = [("runc", 0), ("isons", 1)].map(|(label, which)| {
         seconds[which].sort_by(f64::total_cmp);
-        println!("{label:<8}median {:.2} of {:.2?}", seconds[which][ROUNDS / 2], seconds[which]);
-        seconds[which][ROUNDS / 2]
+        println!("{label:<8}median {:.2} of {:.2?}", seconds[which][rounds / 2], seconds[which]);
+        seconds[which][rounds / 2]
     });
     println!("ratio   {:.2}", ours / usual);
     print_memory()
@@ -64,8 +64,10 @@ fn print_memory() -> Result<()> {
     let part = |key: &str| megabytes(stat.lines().find_map(|line| line.strip_prefix(key)).unwrap_or_default());
     let working_set = megabytes(&fs::read_to_string(format!("{pod}/memory.current"))?)? - part("inactive_file ")?;
     println!(
-        "The chart's idle pod has a working set of {working_set:.1} MB, of which {:.1} MB are the kernel's.",
-        part("kernel ")?
+        "The chart's idle pod has a working set of {working_set:.1} MB: {:.1} the kernel's, {:.1} anonymous and {:.1} of files.",
+        part("kernel ")?,
+        part("anon ")?,
+        part("active_file ")?
     );
     Ok(())
 }

@@ -19,6 +19,7 @@ pub mod channel;
 pub mod clone;
 pub mod fs_ids;
 pub mod handle;
+pub mod heap;
 pub mod in_child;
 pub mod inode;
 pub mod log;

@@ -162,9 +162,10 @@ fn config_path(checkout: &Checkout) -> PathBuf {
     checkout.path.join(OBJECTS).join(".config")
 }
 
-/// Uses `config` without the options `off`, and without debug information, which would only cost time.
+/// Uses `config` without the options `off`, and without debug information and sanitizers, which would only cost time.
 fn configure(checkout: &Checkout, target: Target, config: &str, off: &[&str]) -> Result<()> {
-    let kept = config.lines().filter(|line| !line.contains("CONFIG_DEBUG_INFO")).map(str::to_owned);
+    const COSTLY: [&str; 4] = ["CONFIG_DEBUG_INFO", "CONFIG_KASAN", "CONFIG_KCOV", "CONFIG_UBSAN"];
+    let kept = config.lines().filter(|line| !COSTLY.iter().any(|name| line.contains(name))).map(str::to_owned);
     let lines: Vec<_> = kept.chain(off.iter().map(|name| format!("CONFIG_{name}=n"))).collect();
     fs::create_dir_all(checkout.path.join(OBJECTS))?;
     fs::write(config_path(checkout), lines.join("\n") + "\n")?;

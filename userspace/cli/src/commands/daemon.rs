@@ -99,6 +99,7 @@ async fn serve(args: &Args, activated: Vec<OwnedFd>) -> anyhow::Result<()> {
         None => None,
     };
     let broker = (!args.no_broker).then(|| Server::start(&args.broker_options(), activated)).transpose()?;
+    isons_sys::heap::trim();
     let broker = async {
         let Some(mut server) = broker else { return pending().await };
         if args.host_mounts == HostMounts::Root {

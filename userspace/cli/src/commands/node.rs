@@ -119,6 +119,7 @@ fn serve(Serve { name, mode, policy, capacity, runtime, address, port, clean_up 
         true => node.clean_up().map(|()| None),
         false => node.set_up(mode, &policy, capacity, runtime).map(Some),
     }?;
+    isons_sys::heap::trim();
     let tasks =
         tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start the runtime")?;
     tasks.block_on(async {
