@@ -42,7 +42,8 @@ impl Virtme {
         vng.env("PATH", std::env::join_paths(ours.into_iter().chain(std::env::split_paths(&system)))?);
         vng.env("PYTHONPATH", self.root.join("usr/lib/python3/dist-packages")).env("HOME", self.scratch.path());
         vng.current_dir("/").arg("--run").arg(kernel).args(["--memory=1G", &format!("--cpus={DEFAULT_CPUS}")]);
-        vng.args((qemu::accelerator(false) != "kvm").then_some("--disable-kvm")).arg("--exec=true");
+        vng.args((qemu::accelerator(false) != "kvm").then_some("--disable-kvm"));
+        vng.args(["--append", qemu::FOR_VIRTIOFS, "--exec=true"]);
         Ok(vng)
     }
 }

@@ -65,6 +65,7 @@ impl Need {
             ("file", Program("file")),
             ("python3-argcomplete", File("/usr/lib/python3/dist-packages/argcomplete")),
             ("python3-requests", File("/usr/lib/python3/dist-packages/requests")),
+            ("udev", File("/lib/systemd/systemd-udevd")),
         ],
     );
     pub(crate) const GDB: Self = Self::new("debugging", &[("gdb", Program("gdb"))]);

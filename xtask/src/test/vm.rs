@@ -16,6 +16,7 @@ pub(super) fn run() -> Result<Tally> {
         ("the_commands_streams_files_and_status_are_its_own", streams_files_and_status),
         ("a_panic_is_status_125_with_the_console", panic),
         ("a_failed_commands_writes_to_a_share_are_on_the_host", shares),
+        ("programs_run_from_a_share", programs_on_a_share),
         ("a_bisection_gets_a_crash_as_bad_and_a_wrong_set_up_as_no_verdict", bisect),
         ("a_hang_is_status_125_and_leaves_no_qemu", hang),
     ];
@@ -62,6 +63,16 @@ fn panic() -> Result<()> {
     expect(&output, 125, "Kernel panic - not syncing: sysrq triggered crash")?;
     ensure!(output.stdout.is_empty(), "the console leaked to stdout");
     Ok(())
+}
+
+/// Each program lands in pages that held the one before. Debian's kernels clear those, so this needs the lab's.
+fn programs_on_a_share() -> Result<()> {
+    let script = "for round in $(seq 10); do for name in basename dirname echo nproc printenv true tty uname; do
+                      /host/$name --version; echo 3 > /proc/sys/vm/drop_caches
+                  done; done; echo all ran >&2";
+    let mut vm = Command::new(std::env::current_exe()?);
+    vm.env("ISONS_PROFILE", "dev").args(["vm", "--share=/usr/bin:/host:ro", "--", "sh", "-ec", script]);
+    expect(&vm.output()?, 0, "all ran")
 }
 
 fn shares() -> Result<()> {

@@ -17,6 +17,10 @@ use crate::process;
 const KERNEL_ARGS: &str = "loglevel=5 panic=-1 oops=panic panic_on_warn=1 no_timer_check nokaslr \
                            systemd.show_status=error systemd.mask=getty.target";
 
+/// virtiofsd fills pages behind the emulator's back, which then runs the code that they held before. A kernel that
+/// clears each page first makes the emulator forget that code.
+pub(crate) const FOR_VIRTIOFS: &str = "init_on_alloc=1";
+
 pub(crate) struct Machine<'a> {
     pub(crate) arch: Arch,
     pub(crate) image: &'a Image,
@@ -99,7 +103,9 @@ impl Machine<'_> {
         let mitigations = if self.icount { "" } else { "mitigations=off" };
         let cpus = if wakes_cpus_late(self.arch, self.parallel) { "maxcpus=1" } else { "" };
         let console = if self.arch == Arch::Arm64 { "ttyAMA0" } else { "ttyS0" };
-        qemu.args(["-append", &format!("console={console} {KERNEL_ARGS} {mitigations} {cpus} {MARK} {}", self.append)]);
+        let shares = if self.shares.is_empty() { "" } else { FOR_VIRTIOFS };
+        let ours = format!("console={console} {KERNEL_ARGS} {mitigations} {cpus} {shares}");
+        qemu.args(["-append", &format!("{ours} {MARK} {}", self.append)]);
     }
 }
 
