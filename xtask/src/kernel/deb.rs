@@ -57,7 +57,7 @@ pub(crate) fn packages(source: &Source, own_tree: Option<&Path>) -> Result<PathB
 
         // Kbuild leaves its packages beside the object directory.
         debs_in(&checkout.path)?.iter().try_for_each(fs::remove_file)?;
-        let label = format!("Building Debian's cloud kernel {} with the series (about 90 CPU-minutes)", source.linux);
+        let label = format!("Building Debian's cloud kernel {} with the series (about two CPU-hours)", source.linux);
         build::compile(&checkout, &label, |make| {
             make.env("DEB_BUILD_PROFILES", "pkg.linux-upstream.nokerneldbg").env("KDEB_CHANGELOG_DIST", "unstable");
             make.env("DEBFULLNAME", "The isons authors").env("DEBEMAIL", "isons@isons.invalid");
