@@ -125,7 +125,7 @@ fn plan(
             let programs = foreign.as_ref().unwrap_or(programs);
             let mut guest = spec.guest(programs, kernel)?;
             guest.files.push((programs.get(&suite.name)?.to_owned(), in_guest.clone().into()));
-            if args.full {
+            if args.full || guest.kernel == Kernel::Debug {
                 guest.timeout = FULL_TIMEOUT;
             }
             let (after_reboot, tests) =
