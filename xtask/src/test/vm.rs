@@ -28,8 +28,12 @@ pub(super) fn run() -> Result<Tally> {
 }
 
 fn vm() -> Result<Command> {
+    vm_on("debian-6.12")
+}
+
+fn vm_on(kernel: &str) -> Result<Command> {
     let mut vm = Command::new(std::env::current_exe()?);
-    vm.args(["vm", "--kernel", "debian-6.12"]).env("ISONS_PROFILE", "dev");
+    vm.args(["vm", "--kernel", kernel]).env("ISONS_PROFILE", "dev");
     Ok(vm)
 }
 
@@ -70,9 +74,8 @@ fn programs_on_a_share() -> Result<()> {
     let script = "for round in $(seq 10); do for name in basename dirname echo nproc printenv true tty uname; do
                       /host/$name --version; echo 3 > /proc/sys/vm/drop_caches
                   done; done; echo all ran >&2";
-    let mut vm = Command::new(std::env::current_exe()?);
-    vm.env("ISONS_PROFILE", "dev").args(["vm", "--share=/usr/bin:/host:ro", "--", "sh", "-ec", script]);
-    expect(&vm.output()?, 0, "all ran")
+    let output = vm_on("patched")?.args(["--share=/usr/bin:/host:ro", "--", "sh", "-ec", script]).output()?;
+    expect(&output, 0, "all ran")
 }
 
 fn shares() -> Result<()> {
