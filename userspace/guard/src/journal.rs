@@ -54,7 +54,7 @@ impl Journal {
 
         let lanes: HashMap<_, u32, u64> = pins::open(pins::root(), "LANES")?;
         let stored: HashMap<_, EventKey, raw::Event> = pins::open(pins::root(), "EVENTS")?;
-        let boot = SystemTime::now() - Duration::from(clock_gettime(ClockId::CLOCK_BOOTTIME).to("read the clock")?);
+        let boot = boot_time().to("read the clock")?;
         let mut events = Vec::new();
         for entry in lanes.iter() {
             let (lane, end) = entry.to("read the guard's events")?;
@@ -71,5 +71,37 @@ impl Journal {
         let lost = total.saturating_sub(self.accounted);
         self.accounted += lost;
         Ok(Batch { events, lost })
+    }
+}
+
+/// The same at every call until the clock is set, so that all readers give an event one time.
+fn boot_time() -> nix::Result<SystemTime> {
+    let read = |clock| clock_gettime(clock).map(Duration::from);
+    // The coarse clocks stand still between two ticks, so their difference is exact.
+    let unless_suspended = loop {
+        let awake = read(ClockId::CLOCK_MONOTONIC_COARSE)?;
+        let now = SystemTime::UNIX_EPOCH + read(ClockId::CLOCK_REALTIME_COARSE)?;
+        if read(ClockId::CLOCK_MONOTONIC_COARSE)? == awake {
+            break now - awake;
+        }
+    };
+    // No coarse clock counts a suspension. A delay between these two readings can only shorten it.
+    let sample = || nix::Result::Ok(read(ClockId::CLOCK_BOOTTIME)?.saturating_sub(read(ClockId::CLOCK_MONOTONIC)?));
+    let suspended = sample()?.max(sample()?).max(sample()?);
+    Ok(unless_suspended - Duration::from_millis(suspended.as_millis() as u64))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_reading_gives_an_event_the_same_time() {
+        let readings: Vec<_> = (0..1000).map(|_| boot_time().unwrap()).collect();
+        // The clock may be set once meanwhile.
+        assert!(readings.chunk_by(PartialEq::eq).count() <= 2, "{readings:?}");
+
+        let uptime = Duration::from(clock_gettime(ClockId::CLOCK_BOOTTIME).unwrap());
+        assert!(readings[999].elapsed().unwrap().abs_diff(uptime) < Duration::from_secs(60));
     }
 }
