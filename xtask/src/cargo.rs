@@ -31,7 +31,7 @@ pub(crate) fn command() -> Command {
     without_own_package(command)
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum Profile {
     Dev,
     Release,
@@ -52,7 +52,7 @@ impl Profile {
 #[derive(Clone)]
 pub(crate) struct Programs {
     pub(crate) arch: Arch,
-    paths: BTreeMap<String, PathBuf>,
+    pub(crate) paths: BTreeMap<String, PathBuf>,
 }
 
 impl Programs {

@@ -70,9 +70,10 @@ pub(crate) fn furnish_minimal() -> Result<()> {
     for directory in ["/root", "/mnt", "/sbin", "/usr/bin", "/usr/sbin", "/var/lib"] {
         fs::create_dir_all(directory)?;
     }
-    let script = "/bin/busybox --install -s && ip link set lo up";
-    let status = Command::new("/bin/busybox").args(["sh", "-c", script]).env("PATH", PATH).status()?;
-    ensure!(status.success(), "`{script}` ended with {status}");
+    for args in ["--install -s", "ip link set lo up"] {
+        let status = Command::new("/bin/busybox").args(args.split(' ')).status()?;
+        ensure!(status.success(), "`busybox {args}` ended with {status}");
+    }
     Ok(())
 }
 

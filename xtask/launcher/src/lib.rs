@@ -2,8 +2,10 @@
 
 #![forbid(unsafe_code)]
 
-use std::env;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::SystemTime;
+use std::{env, fs};
 
 /// Removes the variables in which `cargo run` describes the running package.
 ///
@@ -15,4 +17,15 @@ pub fn without_own_package(mut command: Command) -> Command {
         }
     }
     command
+}
+
+/// The files that cargo built `program` from, apart from manifests and what the registries hold.
+pub fn sources(program: &Path) -> Option<Vec<PathBuf>> {
+    let rule = fs::read_to_string(program.with_extension("d")).ok()?.replace("\\ ", "\0");
+    Some(rule.split_once(": ")?.1.split_whitespace().map(|path| PathBuf::from(path.replace('\0', " "))).collect())
+}
+
+/// When `path` was last changed, if it is there.
+pub fn modified(path: &Path) -> Option<SystemTime> {
+    path.metadata().and_then(|file| file.modified()).ok()
 }

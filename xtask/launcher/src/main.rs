@@ -12,7 +12,7 @@ use std::process::{Command, ExitCode};
 use std::time::SystemTime;
 use std::{env, fs};
 
-use xtask_launcher::without_own_package;
+use xtask_launcher::{modified, sources, without_own_package};
 
 /// What shapes the build, besides the sources that cargo lists.
 const MANIFESTS: [&str; 4] = ["Cargo.toml", "Cargo.lock", "xtask/Cargo.toml", ".cargo/config.toml"];
@@ -45,11 +45,8 @@ fn launch() -> Result<std::convert::Infallible, Box<dyn Error>> {
 
 /// Whether `xtask` is this checkout's, and no source has changed since `stamp`. Asking cargo would slow every task.
 fn is_fresh(xtask: &Path, stamp: &Path, workspace: &Path) -> Option<()> {
-    let modified = |path: &Path| path.metadata().and_then(|file| file.modified()).ok();
     let built = modified(stamp)?;
-    let rule = fs::read_to_string(xtask.with_extension("d")).ok()?.replace("\\ ", "\0");
-    let sources = rule.split_once(": ")?.1.split_whitespace().map(|path| PathBuf::from(path.replace('\0', " ")));
-    let mut inputs = sources.chain(MANIFESTS.map(|name| workspace.join(name)));
+    let mut inputs = sources(xtask)?.into_iter().chain(MANIFESTS.map(|name| workspace.join(name)));
     let is_unchanged = |path: PathBuf| path.starts_with(workspace) && modified(&path).is_some_and(|time| time < built);
     (xtask.exists() && inputs.all(is_unchanged)).then_some(())
 }

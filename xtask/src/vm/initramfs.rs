@@ -75,7 +75,7 @@ impl Initramfs {
 
     /// Writes the archive to a file with no name, so that nothing is left however the task ends.
     pub(crate) fn write(&self) -> Result<File> {
-        let mut out = BufWriter::new(tempfile::tempfile()?);
+        let mut out = BufWriter::with_capacity(1 << 20, tempfile::tempfile()?);
         let directories: BTreeSet<_> = self.files.keys().flat_map(|path| path.ancestors().skip(1)).collect();
         for directory in directories.into_iter().filter(|path| path.parent().is_some()) {
             NewcBuilder::new(&name(directory)?).mode(S_IFDIR | 0o755).write(&mut out, 0).finish()?;

@@ -5,6 +5,7 @@ mod foreign;
 mod guest;
 pub(crate) mod initramfs;
 mod monitor;
+mod programs;
 pub(crate) mod qemu;
 pub(crate) mod rootfs;
 pub(crate) mod share;
@@ -23,7 +24,7 @@ use self::monitor::{GuestFault, Input, Streams};
 pub(crate) use self::rootfs::Rootfs;
 use self::share::Share;
 use crate::arch::Arch;
-use crate::cargo::{Profile, Programs};
+use crate::cargo::Profile;
 use crate::kernel::build::{DidNotBuild, Own};
 use crate::kernel::{Kernel, config};
 use crate::process::Run;
@@ -158,7 +159,7 @@ fn boot(args: Args) -> Result<u8> {
         timeout: Duration::from_secs(args.timeout.unwrap_or(default_timeout)),
         icount: args.icount,
         gdb: args.gdb,
-        ..Guest::new(&Programs::build_targets(args.arch, Profile::from_env()?, [])?, args.kernel)
+        ..Guest::new(&programs::build(args.arch, Profile::from_env()?)?, args.kernel)
     };
     if let (Input::Terminal, Ok(term)) = (input, std::env::var("TERM")) {
         guest.env.insert("TERM".into(), term);
