@@ -3,7 +3,7 @@
 use anyhow::Result;
 use isons_probe::{Mode, Value};
 
-use super::ratios::{print_heading, print_metric, print_setting};
+use super::ratios::{print_heading, print_metric, print_row, print_setting, samples};
 use crate::compare::probe::Probe;
 use crate::compare::table::{CALLS, signed};
 use crate::kernel::Kernel;
@@ -29,6 +29,7 @@ pub(super) fn run(args: &Args) -> Result<()> {
     print_metric("classic namespace", "make.10", [&base, &patched], None)?;
     print_heading("instructions, patched", "classic", "isolated");
     print_metric("namespace", "make.10", [&patched, &isolated], Some(0.8))?;
+    print_row("the classic one unmapped", samples(&patched, "unmapped")?, samples(&isolated, "make.10")?, None);
 
     println!("\n{:<26}{:>18}{:>18}{:>10}", "bytes", "base", "patched", "added");
     for old in base.records.iter().filter(|record| record.metric.starts_with("struct.")) {

@@ -113,6 +113,7 @@ pub(crate) fn run(runtime: &mut Runtime, report: Report, levels: &[u32]) -> Resu
         report.add("bytes.namespace", Value::Samples(bytes));
     }
 
+    report.add("unmapped", sample(FORKS, || Ok(Idle::unmapped().map(drop)?))?);
     report.add("write", maker.write_map()?);
 
     measure_calls(report)?;
