@@ -175,15 +175,22 @@ pub(crate) fn make(checkout: &Checkout) -> Command {
 pub(crate) fn configure(checkout: &Checkout, fragments: &str) -> Result<String> {
     setup::need(&[Need::KERNEL_BUILD])?;
     // Kbuild rebuilds by the options that changed, so starting from nothing costs no objects.
-    let path = checkout.path.join(OBJECTS).join(".config");
     make(checkout).arg("tinyconfig").read()?;
-    fs::write(&path, fs::read_to_string(&path)? + fragments)?;
-    make(checkout).arg("olddefconfig").read()?;
-    let config = fs::read_to_string(&path)?;
+    let tiny = fs::read_to_string(checkout.path.join(OBJECTS).join(".config"))?;
+    let config = use_config(checkout, &(tiny + fragments))?;
     for setting in config::dropped(fragments, &config) {
         eprintln!("warning: this kernel's Kconfig does not allow {setting}");
     }
     Ok(config)
+}
+
+/// Gives `wanted` to Kconfig, and returns what that made of it.
+pub(super) fn use_config(checkout: &Checkout, wanted: &str) -> Result<String> {
+    let objects = checkout.path.join(OBJECTS);
+    fs::create_dir_all(&objects)?;
+    fs::write(objects.join(".config"), wanted)?;
+    make(checkout).arg("olddefconfig").read()?;
+    Ok(fs::read_to_string(objects.join(".config"))?)
 }
 
 /// After a killed build, make would take a half-written object for a fresh one.

@@ -5,11 +5,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use super::build::{self, OBJECTS};
-use super::config;
 use super::source::Source;
+use super::{build, config};
 use crate::arch::Arch;
-use crate::process::Run;
 use crate::setup::{self, Need};
 use crate::{cache, cargo};
 
@@ -48,11 +46,7 @@ pub(crate) fn packages(source: &Source, own_tree: Option<&Path>) -> Result<PathB
     cache::entry("kernel-packages", &cache::key([&tree, &wanted, &build::compiler(Arch::X86_64)?]), |entry| {
         setup::need(&[Need::KERNEL_BUILD, Need::KERNEL_PACKAGE])?;
         let checkout = build::resume(source, "deb", &tree)?;
-        let path = checkout.path.join(OBJECTS).join(".config");
-        fs::create_dir_all(checkout.path.join(OBJECTS))?;
-        fs::write(&path, &wanted)?;
-        build::make(&checkout).arg("olddefconfig").read()?;
-        let dropped = config::dropped(&ours, &fs::read_to_string(&path)?);
+        let dropped = config::dropped(&ours, &build::use_config(&checkout, &wanted)?);
         ensure!(dropped.is_empty(), "this kernel's Kconfig does not allow {}", dropped.join(", "));
 
         // Kbuild leaves its packages beside the object directory.
