@@ -10,14 +10,15 @@ use anyhow::{Context, Result, bail, ensure};
 use isons_guest_init::{Job, PAYLOAD, SharedDirectory};
 use nix::errno::Errno;
 use nix::kmod::{ModuleInitFlags, finit_module};
-use nix::mount::{MsFlags, mount};
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use nix::unistd::pivot_root;
 
 use crate::command::PATH;
 use crate::ports::wait_for;
 
 const NEW_ROOT: &str = "/new-root";
 
-/// Moves to a root of its own, because the initramfs allows neither `pivot_root` nor idmapped mounts.
+/// Moves to a root of its own, because the initramfs allows no idmapped mounts, and on older kernels no `pivot_root`.
 pub(crate) fn enter_root(job: &Job) -> Result<()> {
     for module in &job.modules {
         finit_module(File::open(module)?, c"", ModuleInitFlags::empty())
@@ -33,8 +34,13 @@ pub(crate) fn enter_root(job: &Job) -> Result<()> {
     move_tree(Path::new(PAYLOAD), Path::new(NEW_ROOT))?;
 
     std::env::set_current_dir(NEW_ROOT)?;
-    mount(Some("."), "/", None::<&str>, MsFlags::MS_MOVE, None::<&str>)?;
-    chroot(".")?;
+    // Left beneath the root, the initramfs is one mount more to `listmount` from another namespace.
+    if pivot_root(".", ".").is_ok() {
+        umount2(".", MntFlags::MNT_DETACH)?;
+    } else {
+        mount(Some("."), "/", None::<&str>, MsFlags::MS_MOVE, None::<&str>)?;
+        chroot(".")?;
+    }
 
     mount_virtual("devtmpfs", "/dev", "")?;
     mount_virtual("proc", "/proc", "")?;
