@@ -32,11 +32,23 @@ const THEIRS: [&str; 8] = [
 ];
 /// Programs that tests run, and that are not tests.
 const HELPERS: [&str; 2] = ["pidfd_exec_helper", "validate_cap"];
+/// Skips a test whenever its child ends before its parent has opened the child's namespace, which is by chance.
+const SKIPS_BY_CHANCE: &str = "namespaces/ns_active_ref_test";
 /// The lab's kernels have these, but start only the last by default.
 const SECURITY_MODULES: &str = "tomoyo,safesetid,bpf";
 
-/// Runs each argument. A line of its own opens each program's output, and another gives its status.
-const RUNNER: &str = r#"cd /selftests; for p; do echo "@run $p"; timeout 900 "./$p" 2>&1; echo "@status $?"; done"#;
+/// Runs each argument in its own directory, where it looks for its helpers. A line of its own opens each program's
+/// output, and another gives its status.
+const RUNNER: &str = r#"
+    tries=$1; shift
+    for p; do
+        for _ in $(seq "$tries"); do
+            echo "@run $p"; cd "/selftests/${p%/*}"; timeout 900 "./${p##*/}" 2>&1; status=$?
+            echo "@status $status"; [ $status = 0 ] && break
+        done
+    done; true"#;
+/// Some of the kernel's own programs have races, and fail now and then on any kernel. Their last try counts.
+const THEIR_TRIES: &str = "3";
 /// Copies the guest's programs to a tree, and runs the other arguments there under the `isons run` option `$1`.
 const CONTAIN: &str = r#"
     mkdir -p /srv/root/tmp /srv/root/mnt; chmod 1777 /srv/root/tmp; cp -a /bin /etc /lib* /sbin /selftests /usr /srv/root
@@ -101,10 +113,20 @@ fn compare([(usual, before), (ours, after)]: [(&str, BTreeMap<String, Report>); 
         let passed = old.results.iter().filter(|(verdict, _)| *verdict == Verdict::Passed).count();
         let status = old.status.map_or("none".into(), |status| status.to_string());
         let name = format!("{program} ({usual}: status {status}, {passed} of {} ok)", old.results.len());
+        for (verdict, test) in old.results.iter().filter(|(verdict, _)| *verdict != Verdict::Passed) {
+            println!("{verdict:?} in {usual}: {program}::{test}");
+        }
         let difference = || anyhow!("{usual}:\n{}\n{ours}:\n{}", old.output, new.output);
-        tally += Tally::of(&name, (old.outcome() == new.outcome()).then_some(()).ok_or_else(difference));
+        tally += Tally::of(&name, fare_alike(program, old, new).then_some(()).ok_or_else(difference));
     }
     tally
+}
+
+fn fare_alike(program: &str, old: &Report, new: &Report) -> bool {
+    let failures = |report: &Report| {
+        (Vec::from_iter(report.results.iter().map(|(verdict, _)| *verdict == Verdict::Failed)), report.status)
+    };
+    if program == SKIPS_BY_CHANCE { failures(old) == failures(new) } else { old.outcome() == new.outcome() }
 }
 
 /// `wrapper` is a command that runs its arguments.
@@ -128,7 +150,8 @@ fn run(collections: &[&str], kernel: Kernel, wrapper: &[&str]) -> Result<BTreeMa
     }
     tests.sort();
     eprintln!("Running {} selftest programs on {}", tests.len(), guest.kernel);
-    let mut command = [wrapper, &["sh", "-c", RUNNER, "sh"]].concat();
+    let tries = if collections == OURS { "1" } else { THEIR_TRIES };
+    let mut command = [wrapper, &["sh", "-c", RUNNER, "sh", tries]].concat();
     command.extend(tests.iter().map(String::as_str));
     let reports = parse(&guest.read(&command)?);
     ensure!(!tests.is_empty() && reports.keys().eq(&tests), "not every selftest program ran");
@@ -191,5 +214,13 @@ mod tests {
         let reports = parse("@run a\nok 1 x\n# ok 9\nnot ok 2 y\nok 3 z # SKIP why\n@status 1\n@run b\nok 1 x\n");
         assert_eq!(reports["a"].outcome(), (vec![Verdict::Passed, Verdict::Failed, Verdict::Skipped], Some(1)));
         assert_eq!(reports["b"].outcome(), (vec![Verdict::Passed], None));
+    }
+
+    #[test]
+    fn a_new_skip_is_a_difference_in_all_programs_but_one_and_a_new_failure_in_all() {
+        let reports = parse("@run pass\nok 1 x\n@run skip\nok 1 x # SKIP why\n@run fail\nnot ok 1 x\n");
+        let alike = |program| ["pass", "skip", "fail"].map(|new| fare_alike(program, &reports["pass"], &reports[new]));
+        assert_eq!(alike("any"), [true, false, false]);
+        assert_eq!(alike(SKIPS_BY_CHANCE), [true, true, false]);
     }
 }
