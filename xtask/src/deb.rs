@@ -9,6 +9,7 @@ use anyhow::Result;
 
 use crate::arch::Arch;
 use crate::cargo::{self, Profile, Programs};
+use crate::cross;
 use crate::process::Run;
 use crate::setup::{self, Need};
 
@@ -125,9 +126,16 @@ fn add_control(scratch: &Path, tree: &Path, arch: Arch) -> Result<()> {
     // dpkg-shlibdeps works only in a source package.
     fs::write(scratch.join("debian/control"), "Source: isons\n\nPackage: isons\nArchitecture: any\n")?;
     let mut shlibdeps = Command::new("dpkg-architecture");
-    shlibdeps.current_dir(scratch).args(["--host-arch", arch.debian(), "--command", "dpkg-shlibdeps", "-O"]);
-    // A cross compiler's libraries name their packages as foreign ones.
-    let libraries = shlibdeps.arg(tree.join("usr/bin/isons")).read()?.replace(&format!(":{}", arch.debian()), "");
+    // After `--command`, unlike `-c`, it would split `-lDIRECTORY` in two.
+    shlibdeps.current_dir(scratch).args(["--host-arch", arch.debian(), "-c", "dpkg-shlibdeps", "-O"]);
+    if arch.is_foreign() {
+        let libraries = cross::libraries(&tree.join("usr/bin/isons"))?;
+        shlibdeps.args(libraries.iter().filter_map(|library| Some(format!("-l{}", library.parent()?.display()))));
+    }
+    // A cross compiler's libraries name their packages as foreign ones, or as its own.
+    let suffixes = [format!(":{}", arch.debian()), format!("-{}-cross", arch.debian())];
+    let libraries = shlibdeps.arg(tree.join("usr/bin/isons")).read()?;
+    let libraries = suffixes.iter().fold(libraries, |text, suffix| text.replace(suffix, ""));
     let text = fs::read_to_string(source.join("control"))?
         .replace("@VERSION@", VERSION)
         .replace("@ARCHITECTURE@", arch.debian())
