@@ -32,7 +32,9 @@ pub(crate) fn run(runtime: &mut Runtime, report: Report) -> Result<()> {
             _ => fill(size),
         })?;
         let note = match (runtime.mode, size) {
-            (Mode::Ranges, BLOCK) => Some("The pool's first block is kept for the range `default`."),
+            (Mode::Ranges, BLOCK) => {
+                Some("The pool keeps one block for the range `default`, and one for systemd's foreign range.")
+            }
             (_, u32::MAX) if !matches!(value, Value::Fit { count: 0, .. }) => {
                 Some("That one container has the host's own ids, root included.")
             }
