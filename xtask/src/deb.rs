@@ -17,6 +17,8 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The field is required. The project has no address, and this domain is reserved for such cases.
 const MAINTAINER: &str = "The isons authors <isons@isons.invalid>";
 const SCRIPTS: [&str; 3] = ["postinst", "prerm", "postrm"];
+/// The start of 2026. The tests' package has this date, so that a commit alone does not make it another.
+const FIXED_DATE: &str = "1767225600";
 const DOC: &str = "usr/share/doc/isons";
 
 /// Files and directories of the checkout, and where each goes in the package.
@@ -39,12 +41,14 @@ pub(crate) fn run(arch: Arch) -> Result<PathBuf> {
     if directory.exists() {
         fs::remove_dir_all(&directory)?;
     }
-    build(&programs, &directory)
+    // Dates come from the last commit, so that building twice gives the same bytes.
+    let git = Command::new("git").current_dir(cargo::workspace()).args(["log", "-1", "--format=%ct"]).read();
+    build(&programs, &directory, &std::env::var("SOURCE_DATE_EPOCH").or(git).unwrap_or(FIXED_DATE.into()))
 }
 
 /// The package of `programs` for a test. It lies beside them, so it is never taken for the released one.
 pub(crate) fn for_tests(programs: &Programs) -> Result<PathBuf> {
-    build(programs, &programs.get("isons")?.with_file_name("debian"))
+    build(programs, &programs.get("isons")?.with_file_name("debian"), FIXED_DATE)
 }
 
 /// lintian finds no error in the package.
@@ -54,14 +58,11 @@ pub(crate) fn lintian() -> Result<()> {
     Command::new("lintian").args(["--allow-root", "--fail-on", "error"]).arg(package).read().map(drop)
 }
 
-fn build(programs: &Programs, directory: &Path) -> Result<PathBuf> {
+fn build(programs: &Programs, directory: &Path, epoch: &str) -> Result<PathBuf> {
     setup::need(&[Need::PACKAGE])?;
     let scratch = tempfile::tempdir()?;
     let tree = scratch.path().join("debian/isons");
-    // Dates come from the last commit, so that building twice gives the same bytes.
-    let git = Command::new("git").current_dir(cargo::workspace()).args(["log", "-1", "--format=%ct"]).read();
-    let epoch = std::env::var("SOURCE_DATE_EPOCH").or(git).unwrap_or_else(|_| "315532800".to_owned());
-    add_files(programs, &tree, &epoch)?;
+    add_files(programs, &tree, epoch)?;
     let architecture = programs.arch.debian();
     add_control(scratch.path(), &tree, programs.arch)?;
 

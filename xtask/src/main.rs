@@ -49,7 +49,7 @@ enum Task {
     Test(test::Args),
     /// Run a command as root in a throwaway guest
     Vm(vm::Args),
-    /// Edit, export, check and package the kernel patches
+    /// Build kernels, and edit, export, check and package the patches
     Kernel(kernel::Args),
     /// Generate the clone3 bindings from the series
     #[command(after_help = "Example:\n  cargo xtask kernel export && cargo xtask bindings")]

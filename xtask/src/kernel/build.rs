@@ -160,10 +160,13 @@ fn keep_modules(checkout: &Checkout, entry: &Path) -> Result<()> {
     Ok(fs::remove_dir_all(files)?)
 }
 
-/// Kbuild in `checkout`, on every core.
+/// Kbuild in `checkout`, on every core that no guest wants.
 pub(crate) fn make(checkout: &Checkout) -> Command {
-    let mut make = process::tethered("make");
-    make.current_dir(&checkout.path).arg(format!("O={OBJECTS}")).arg(format!("-j{}", process::jobs()));
+    let mut make = process::tethered("nice");
+    make.current_dir(&checkout.path)
+        .args(["-n19", "make"])
+        .arg(format!("O={OBJECTS}"))
+        .arg(format!("-j{}", process::jobs()));
     make.env("KBUILD_BUILD_USER", "isons").env("KBUILD_BUILD_HOST", "lab").env_remove("MAKEFLAGS");
     if checkout.arch.is_foreign() {
         make.args([format!("ARCH={}", checkout.arch.kbuild()), format!("CROSS_COMPILE={}", checkout.arch.tool(""))]);

@@ -142,6 +142,16 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Action {
+    /// Build or download a kernel unless it is cached, and print the path of its image
+    #[command(after_help = "Example:\n  cargo xtask kernel build debug")]
+    Build {
+        /// A kernel as `vm --kernel` takes it
+        #[arg(default_value = "patched", conflicts_with = "linux")]
+        kernel: Kernel,
+        /// The machine that it is for
+        #[arg(long, value_enum, default_value_t)]
+        arch: Arch,
+    },
     /// Print the path of a git tree with the series applied, making it if need be
     #[command(after_help = "Example:\n  cargo xtask kernel edit --source ~/linux")]
     Edit,
@@ -177,6 +187,10 @@ pub(crate) fn run(args: Args) -> Result<()> {
         None => Ok(Source::open(linux)?.directory().join("edit")),
     };
     match &args.action {
+        Action::Build { kernel, arch } => {
+            println!("{}", kernel.image(*arch, &Own { tree: args.source, ..Own::default() })?.bzimage.display());
+            Ok(())
+        }
         Action::Edit => {
             let tree = tree()?;
             edit::apply_series(&Source::open(linux)?, &tree)?;

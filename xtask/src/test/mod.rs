@@ -1,5 +1,7 @@
 //! `cargo xtask test`.
 
+mod boot;
+mod checkout;
 mod checks;
 mod guests;
 mod host;
@@ -9,6 +11,7 @@ mod lint;
 mod own_tree;
 mod progress;
 mod released;
+mod schedule;
 mod suite;
 mod tally;
 mod vm;
@@ -32,7 +35,7 @@ pub(crate) struct Args {
     #[arg(long)]
     full: bool,
 
-    /// Leave out the checks and guests that have already passed on the checkout as it is now
+    /// Leave out the checks and guests that have already passed with the inputs that they have now
     #[arg(long)]
     resume: bool,
 
@@ -57,31 +60,33 @@ pub(crate) fn run(args: &Args) -> Result<ExitCode> {
         setup::need(Need::ALL)?;
     }
     let progress = Progress::open(args.resume)?;
-    let in_guests = |suites: &[Suite], wanted: &dyn Fn(&str) -> bool| guests::run(suites, wanted, args, &progress);
     let on_host = |part: &str| {
         let run = || host::run(part, args.full).unwrap_or_else(|error| Tally::of("host", Err(error)));
-        progress.once("host", &format!("{part} {}", args.full), run)
+        progress.once("host", || Ok(format!("{part} {} {}", args.full, checkout::digest(checkout::EVERYTHING)?)), run)
     };
     let mut tally = Tally::default();
+    let mut parts = Vec::new();
     match filter {
         None => {
-            tally += checks::run(checks::LINTS, args.full, &progress);
+            tally += checks::lint(&progress);
             tally += on_host("");
-            tally += checks::run(checks::OTHERS, args.full, &progress);
-            tally += in_guests(&suites, &|_| true)?;
+            tally += checks::plan(args.full, &progress, &mut parts);
+            tally += guests::plan(&suites, &|_| true, args, &progress, &mut parts)?;
         }
-        Some("lint") => tally += checks::run(checks::LINTS, args.full, &progress),
+        Some("lint") => tally += checks::lint(&progress),
         Some("host") => tally += on_host(""),
-        Some("guests") => tally += in_guests(&suites, &|_| true)?,
-        Some(name) if let Some(check) = checks::named(name) => tally += checks::run(&[check], true, &progress),
+        Some("guests") => tally += guests::plan(&suites, &|_| true, args, &progress, &mut parts)?,
+        Some(name) if let Some(check) = checks::named(name) => tally += check.run(&progress),
         Some(_) if let Some(suite) = suites.iter().find(|suite| suite.name == head) => {
-            tally += in_guests(std::slice::from_ref(suite), &|test| test.starts_with(prefix))?;
+            let wanted = |test: &str| test.starts_with(prefix);
+            tally += guests::plan(std::slice::from_ref(suite), &wanted, args, &progress, &mut parts)?;
         }
         Some(part) => {
             tally += on_host(part);
-            tally += in_guests(&suites, &|test| test.contains(part))?;
+            tally += guests::plan(&suites, &|test| test.contains(part), args, &progress, &mut parts)?;
         }
     }
+    tally += schedule::run(parts);
     println!("\n{tally}");
     ensure!(tally.passed + tally.failed.len() > 0, "no test ran; check the filter, or add --full for slow tests");
     Ok(if tally.failed.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })

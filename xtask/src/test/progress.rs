@@ -1,76 +1,106 @@
-//! Remembers which parts of a run have passed, so that `--resume` can go on from there.
+//! Remembers which parts of a run have passed, and with what inputs, so that `--resume` can go on from there.
 
 use std::fs;
 use std::path::PathBuf;
-use std::process::Command;
+use std::time::Duration;
 
 use anyhow::Result;
 
 use super::Tally;
-use crate::process::Run;
-use crate::{cache, cargo};
+use crate::cache;
+
+const REMEMBERED: Duration = Duration::from_secs(30 * 24 * 3600);
 
 pub(super) struct Progress {
-    /// A file for each part that passed, holding its counts. `None` outside a git checkout.
-    directory: Option<PathBuf>,
+    /// A file for each part that passed, named for its inputs and holding its counts.
+    directory: PathBuf,
     resume: bool,
 }
 
 impl Progress {
-    /// The record of the checkout as it is now. Any edit starts another.
     pub(super) fn open(resume: bool) -> Result<Self> {
-        let directory = match fingerprint() {
-            Ok(key) => Some(cache::entry("test-runs", &key, |_| Ok(()))?),
-            Err(error) if resume => return Err(error.context("--resume needs a git checkout")),
-            Err(_) => None,
-        };
+        let directory = cache::root()?.join("passed");
+        fs::create_dir_all(&directory)?;
+        for record in fs::read_dir(&directory)?.flatten() {
+            let age = record.metadata().and_then(|record| record.modified()).ok().and_then(|time| time.elapsed().ok());
+            if age.is_some_and(|age| age > REMEMBERED) {
+                // Another run may be quicker.
+                let _ = fs::remove_file(record.path());
+            }
+        }
         Ok(Self { directory, resume })
     }
 
-    /// Runs the part that `identity` stands for, unless it has passed and the run is resumed.
-    pub(super) fn once(&self, label: &str, identity: &str, run: impl FnOnce() -> Tally) -> Tally {
-        let Some(file) = self.directory.as_ref().map(|directory| directory.join(cache::key([label, identity]))) else {
-            return run();
-        };
+    /// Runs a part, unless the run is resumed and the part passed when it last had these `inputs`.
+    ///
+    /// It counts as passed only if its inputs are still the same afterwards, since it may have read them at any time.
+    pub(super) fn once(&self, label: &str, inputs: impl Fn() -> Result<String>, run: impl FnOnce() -> Tally) -> Tally {
+        let record = || inputs().map(|inputs| self.directory.join(cache::key([label, &inputs])));
+        let before = record();
         if self.resume
-            && let Ok(Ok((passed, skipped))) = fs::read(&file).map(|text| serde_json::from_slice(&text))
+            && let Ok(file) = &before
+            && let Ok(Ok((passed, skipped))) = fs::read(file).map(|text| serde_json::from_slice(&text))
         {
             println!("{label} ... passed before");
             return Tally { passed, skipped, failed: Vec::new() };
         }
         let tally = run();
-        let record = if tally.failed.is_empty() { format!("[{},{}]", tally.passed, tally.skipped) } else { "".into() };
-        if let Err(error) = fs::write(&file, record) {
-            eprintln!("warning: --resume will not know of {label}: {error}");
+        let remembered = before.and_then(|file| {
+            let stands = tally.failed.is_empty() && tally.passed > 0 && record()? == file;
+            Ok(fs::write(file, if stands { format!("[{},{}]", tally.passed, tally.skipped) } else { "".into() })?)
+        });
+        if let Err(error) = remembered {
+            eprintln!("warning: --resume will not know of {label}: {error:#}");
         }
         tally
     }
 }
 
-/// Covers the last commit, every edit and every new file.
-fn fingerprint() -> Result<String> {
-    let git = |args: &[&str]| Command::new("git").current_dir(cargo::workspace()).args(args).read();
-    let new_files = git(&["ls-files", "-z", "--others", "--exclude-standard"])?;
-    let contents = new_files.split('\0').map(|name| fs::read(cargo::workspace().join(name)).unwrap_or_default());
-    let state = [git(&["rev-parse", "HEAD^{tree}"])?, git(&["diff", "--binary", "HEAD"])?, new_files.clone()];
-    Ok(cache::key(state.map(String::into_bytes).into_iter().chain(contents)))
-}
-
 #[cfg(test)]
 mod tests {
+    use std::cell::Cell;
+
     use super::*;
 
-    #[test]
-    fn only_a_part_that_passed_last_time_is_left_out() {
-        let scratch = tempfile::tempdir().unwrap();
-        let [fresh, resumed] = [false, true].map(|resume| Progress { directory: Some(scratch.path().into()), resume });
-        let passes = |passed| Tally { passed, ..Tally::default() };
-        let fails = || Tally { failed: vec!["a".into()], ..Tally::default() };
+    fn passes(passed: usize) -> Tally {
+        Tally { passed, ..Tally::default() }
+    }
 
-        fresh.once("guard", "quick", || passes(3));
-        assert_eq!(resumed.once("guard", "quick", fails), passes(3));
-        assert_eq!(resumed.once("guard", "slow", || passes(4)), passes(4));
-        assert_eq!(fresh.once("guard", "quick", fails), fails());
-        assert_eq!(resumed.once("guard", "quick", || passes(5)), passes(5));
+    fn fails() -> Tally {
+        Tally { failed: vec!["a".into()], ..Tally::default() }
+    }
+
+    #[test]
+    fn only_a_part_that_passed_last_time_with_the_same_inputs_is_left_out() {
+        let scratch = tempfile::tempdir().unwrap();
+        let [fresh, resumed] = [false, true].map(|resume| Progress { directory: scratch.path().into(), resume });
+        let [old, new] = ["old", "new"].map(|inputs| move || Ok(inputs.to_owned()));
+
+        fresh.once("guard", old, || passes(3));
+        assert_eq!(resumed.once("guard", old, fails), passes(3));
+        assert_eq!(resumed.once("guard", new, || passes(4)), passes(4));
+        assert_eq!(resumed.once("broker", old, || passes(6)), passes(6));
+        assert_eq!(fresh.once("guard", old, fails), fails());
+        assert_eq!(resumed.once("guard", old, || passes(5)), passes(5));
+    }
+
+    #[test]
+    fn a_part_that_was_skipped_or_whose_inputs_changed_under_it_runs_again() {
+        let scratch = tempfile::tempdir().unwrap();
+        let resumed = Progress { directory: scratch.path().into(), resume: true };
+        let state = Cell::new("old");
+        let inputs = || Ok(state.get().to_owned());
+
+        resumed.once("helm-lint", inputs, || Tally { skipped: 1, ..Tally::default() });
+        assert_eq!(resumed.once("helm-lint", inputs, fails), fails());
+
+        resumed.once("clippy", inputs, || {
+            state.set("new");
+            passes(1)
+        });
+        for inputs_now in ["new", "old"] {
+            state.set(inputs_now);
+            assert_eq!(resumed.once("clippy", inputs, fails), fails());
+        }
     }
 }

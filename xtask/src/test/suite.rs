@@ -28,7 +28,7 @@ pub(super) struct Suite {
 pub(super) struct GuestSpec {
     pub(super) arch: Arch,
     pub(super) kernel: Kernel,
-    pub(super) rootfs: Rootfs,
+    rootfs: Rootfs,
     /// Prefixes of the names of the tests to run. None means all.
     tests: Vec<String>,
     /// Whether it boots only under `--full`.
@@ -37,7 +37,7 @@ pub(super) struct GuestSpec {
     after_reboot: Vec<String>,
     tree: bool,
     /// Whether it has what `start-cluster` needs.
-    cluster: bool,
+    pub(super) cluster: bool,
     memory: Option<u32>,
     append: String,
     env: BTreeMap<String, String>,
@@ -74,6 +74,10 @@ impl Suite {
 impl GuestSpec {
     pub(super) fn runs(&self, test: &str) -> bool {
         self.tests.is_empty() || self.tests.iter().any(|prefix| test.starts_with(prefix))
+    }
+
+    pub(super) fn has_debian(&self) -> bool {
+        self.rootfs == Rootfs::Debian || self.cluster
     }
 
     pub(super) fn runs_after_reboot(&self, test: &str) -> bool {

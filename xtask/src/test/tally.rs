@@ -1,6 +1,7 @@
 //! Counts results.
 
 use std::fmt;
+use std::iter::Sum;
 use std::ops::AddAssign;
 
 use anyhow::Result;
@@ -53,6 +54,14 @@ impl AddAssign for Tally {
         self.passed += other.passed;
         self.failed.extend(other.failed);
         self.skipped += other.skipped;
+    }
+}
+
+impl Sum for Tally {
+    fn sum<I: Iterator<Item = Self>>(tallies: I) -> Self {
+        let mut total = Self::default();
+        tallies.for_each(|tally| total += tally);
+        total
     }
 }
 

@@ -117,11 +117,25 @@ impl Guest {
     }
 
     pub(super) fn run_with(&self, command: &[impl AsRef<str>], streams: Streams<'_>) -> Result<u8> {
+        self.with_machine(command, streams.input, |machine| monitor::run(machine, streams, self.timeout, self.gdb))
+    }
+
+    /// Changes with anything that the guest would be made of for `command`, apart from what its shares hold.
+    pub(crate) fn digest(&self, command: &[impl AsRef<str>]) -> Result<String> {
+        self.with_machine(command, Input::None, |machine| machine.digest())
+    }
+
+    fn with_machine<T>(
+        &self,
+        command: &[impl AsRef<str>],
+        input: Input,
+        then: impl FnOnce(&Machine<'_>) -> Result<T>,
+    ) -> Result<T> {
         let mut job = Job {
             before_boot: self.before_boot.clone(),
             command: command.iter().map(|word| word.as_ref().to_owned()).collect(),
             env: self.env.clone(),
-            terminal: streams.input == Input::Terminal,
+            terminal: input == Input::Terminal,
             shares: self.shares.iter().enumerate().map(|(number, share)| share.in_guest(number)).collect(),
             wake_cpus: qemu::wakes_cpus_late(self.programs.arch, self.parallel),
             ..Job::default()
@@ -154,7 +168,7 @@ impl Guest {
             shares: &self.shares,
             further_args: &self.qemu_args,
         };
-        monitor::run(&machine, streams, self.timeout, self.gdb)
+        then(&machine)
     }
 
     fn attach_disks(&self, image: &Image, job: &mut Job) -> Result<Vec<PathBuf>> {

@@ -3,15 +3,18 @@
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use anyhow::Result;
 use isons_guest_init::MARK;
 
 use super::share::Share;
 use crate::arch::Arch;
 use crate::kernel::Image;
-use crate::process;
+use crate::process::Run;
+use crate::{cache, process};
 
 /// Any oops or warning becomes a panic, and a panic ends QEMU. The timer check fails on a busy host.
 const KERNEL_ARGS: &str = "loglevel=5 panic=-1 oops=panic panic_on_warn=1 no_timer_check nokaslr \
@@ -74,6 +77,24 @@ impl Machine<'_> {
         qemu
     }
 
+    /// Covers QEMU's version and arguments, and the files that those name.
+    pub(super) fn digest(&self) -> Result<String> {
+        let initramfs = self.initramfs_path();
+        let mut inputs = vec![fs::read(&initramfs)?, fs::read(&self.image.bzimage)?];
+        inputs.push(Command::new(self.arch.qemu()).arg("--version").read()?.into());
+        let command = self.command();
+        inputs.extend(command.get_args().filter(|word| *word != &*initramfs).map(|word| word.as_bytes().into()));
+        // A disk is too large to read, and is never changed in place.
+        for disk in &self.disks {
+            inputs.push(format!("{:?}", disk.metadata()?.modified()?).into());
+        }
+        Ok(cache::key(inputs))
+    }
+
+    fn initramfs_path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.initramfs.as_raw_fd())
+    }
+
     fn add_processor(&self, qemu: &mut Command) {
         let cpus = self.cpus.to_string();
         let model = match self.arch {
@@ -98,7 +119,7 @@ impl Machine<'_> {
 
     fn add_kernel(&self, qemu: &mut Command) {
         qemu.arg("-kernel").arg(&self.image.bzimage);
-        qemu.args(["-initrd", &format!("/proc/{}/fd/{}", std::process::id(), self.initramfs.as_raw_fd())]);
+        qemu.args(["-initrd", &self.initramfs_path()]);
         // Mitigations protect nothing in a throwaway guest, but they belong in an instruction count.
         let mitigations = if self.icount { "" } else { "mitigations=off" };
         let cpus = if wakes_cpus_late(self.arch, self.parallel) { "maxcpus=1" } else { "" };

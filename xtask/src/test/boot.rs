@@ -1,0 +1,133 @@
+//! Runs some tests of one suite in one guest.
+
+use std::io::{self, Write};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+
+use super::progress::Progress;
+use super::schedule::Stage;
+use super::suite::GuestSpec;
+use super::{Tally, checkout};
+use crate::cargo::Programs;
+use crate::kernel::Kernel;
+use crate::vm::{Guest, Rootfs, rootfs};
+
+const FULL_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
+
+pub(super) struct Boot<'a> {
+    pub(super) suite: &'a str,
+    pub(super) spec: &'a GuestSpec,
+    pub(super) kernel: Kernel,
+    pub(super) tests: Vec<String>,
+    pub(super) full: bool,
+}
+
+impl Boot<'_> {
+    pub(super) fn stage(&self) -> Stage {
+        match self.kernel {
+            _ if self.spec.arch.is_foreign() => Stage::Arm64,
+            Kernel::Debug => Stage::DebugKernel,
+            Kernel::PatchedLongTerm => Stage::LongTermKernel,
+            Kernel::Base | Kernel::BaseLongTerm => Stage::OtherKernels,
+            _ if self.spec.has_debian() => Stage::DebianGuests,
+            _ => Stage::Everyday,
+        }
+    }
+
+    fn label(&self) -> String {
+        let with = if self.spec.has_debian() { " with Debian" } else { "" };
+        format!("{} on {}{with}", self.suite, self.spec.arch.qualify(&self.kernel.to_string()))
+    }
+
+    fn program(&self) -> String {
+        format!("/usr/local/bin/{}-tests", self.suite)
+    }
+
+    /// Builds what the guest lacks, and boots it. What cannot be built fails this guest and no other.
+    pub(super) fn run(&self, programs: Result<Programs>, progress: &Progress, live: bool) -> Tally {
+        let failed = |error| Tally::of(&self.label(), Err(error));
+        let (after_reboot, tests): (Vec<_>, _) =
+            self.tests.iter().cloned().partition(|name| self.spec.runs_after_reboot(name));
+        programs.and_then(|programs| self.guest(&programs)).map_or_else(failed, |guest| {
+            let inputs = || {
+                let lab = checkout::digest(checkout::VM)?;
+                Ok(format!("{lab} {} {after_reboot:?}", guest.digest(&self.command(&[], &tests, false))?))
+            };
+            progress.once(&self.label(), inputs, || {
+                if after_reboot.is_empty() {
+                    return self.run_once(&guest, &[], &tests, live);
+                }
+                self.run_twice(&guest, [&tests, &after_reboot], live).unwrap_or_else(failed)
+            })
+        })
+    }
+
+    fn guest(&self, programs: &Programs) -> Result<Guest> {
+        let mut guest = self.spec.guest(programs, self.kernel.clone())?;
+        guest.files.push((programs.get(self.suite)?.to_owned(), self.program().into()));
+        if self.full || self.kernel == Kernel::Debug {
+            guest.timeout = FULL_TIMEOUT;
+        }
+        guest.kernel.image(programs.arch, &guest.own)?;
+        if guest.rootfs == Rootfs::Debian || guest.tree {
+            rootfs::debian_disk(programs.arch)?;
+        }
+        Ok(guest)
+    }
+
+    fn command(&self, wrapper: &[&str], tests: &[String], live: bool) -> Vec<String> {
+        let program = self.program();
+        let mut words = [wrapper, &[&program, "--test-threads=1", "--include-ignored", "--exact"]].concat();
+        // Whoever is watching sees the cause of a failure at once.
+        words.extend(live.then_some("--nocapture"));
+        words.into_iter().map(String::from).chain(tests.iter().cloned()).collect()
+    }
+
+    fn run_twice(&self, guest: &Guest, [before, after]: [&[String]; 2], live: bool) -> Result<Tally> {
+        ensure!(!before.is_empty(), "the tests that follow a reboot need those that come before it");
+        let disk = rootfs::LastingDisk::new(guest.programs.arch)?;
+        let guest = Guest { lasting_root: Some(disk.path()), ..guest.clone() };
+        let mut tally = self.run_once(&guest, &rootfs::THEN_FREEZE, before, live);
+        tally += self.run_once(&guest, &[], after, live);
+        Ok(tally)
+    }
+
+    /// With other guests running, the output is held back so that it stays in one piece.
+    fn run_once(&self, guest: &Guest, wrapper: &[&str], tests: &[String], live: bool) -> Tally {
+        let (label, command) = (self.label(), self.command(wrapper, tests, live));
+        eprintln!("Running {} tests of {label}", tests.len());
+        let start = Instant::now();
+        let mut streams = [(); 2].map(|()| Transcript { bytes: Vec::new(), live });
+        let [stdout, stderr] = &mut streams;
+        let result = guest.run(&command, stdout, stderr);
+        let [stdout, stderr] = streams.map(|stream| String::from_utf8_lossy(&stream.bytes).into_owned());
+
+        let held_back = if live { String::new() } else { format!("{stdout}{stderr}") };
+        let fault = result.as_ref().err().map(|error| format!("\nerror: {error:#}\n")).unwrap_or_default();
+        println!("{held_back}{fault}--- {label} took {} s", start.elapsed().as_secs());
+        let mut tally = Tally::of_libtest(&label, &stdout, matches!(result, Ok(0)));
+        if tally.failed.is_empty() && tally.passed != tests.len() {
+            tally.failed.push(format!("{label}: {} results for {} tests", tally.passed, tests.len()));
+        }
+        tally
+    }
+}
+
+struct Transcript {
+    bytes: Vec<u8>,
+    live: bool,
+}
+
+impl Write for Transcript {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.live {
+            io::stdout().write_all(bytes)?;
+        }
+        self.bytes.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        io::stdout().flush()
+    }
+}
