@@ -17,6 +17,7 @@ use crate::command::PATH;
 use crate::ports::wait_for;
 
 const NEW_ROOT: &str = "/new-root";
+const PROGRAMS: &str = "/usr/local/bin";
 
 /// Moves to a root of its own, because the initramfs allows no idmapped mounts, and on older kernels no `pivot_root`.
 pub(crate) fn enter_root(job: &Job) -> Result<()> {
@@ -29,7 +30,10 @@ pub(crate) fn enter_root(job: &Job) -> Result<()> {
             mount_virtual("devtmpfs", "/dev", "")?;
             mount_disk(disk, Path::new(NEW_ROOT))?;
         }
-        None => mount_virtual("tmpfs", NEW_ROOT, "mode=755,size=90%,nr_inodes=0")?,
+        None => {
+            mount_virtual("tmpfs", NEW_ROOT, "mode=755,size=90%,nr_inodes=0")?;
+            bind_programs()?;
+        }
     }
     move_tree(Path::new(PAYLOAD), Path::new(NEW_ROOT))?;
 
@@ -46,6 +50,14 @@ pub(crate) fn enter_root(job: &Job) -> Result<()> {
     mount_virtual("proc", "/proc", "")?;
     mount_virtual("sysfs", "/sys", "")?;
     job.mounts.iter().try_for_each(|(disk, at)| mount_disk(disk, at))
+}
+
+/// The programs are most of the payload, and an emulator copies slowly. So they stay in the initramfs.
+fn bind_programs() -> Result<()> {
+    let (kept, at) = ("/programs", format!("{NEW_ROOT}{PROGRAMS}"));
+    fs::rename(format!("{PAYLOAD}{PROGRAMS}"), kept)?;
+    fs::create_dir_all(&at)?;
+    mount(Some(kept), at.as_str(), None::<&str>, MsFlags::MS_BIND, None::<&str>).context("cannot mount the programs")
 }
 
 pub(crate) fn start_systemd(job: &Job) -> Result<()> {

@@ -16,6 +16,8 @@ use crate::cross;
 
 enum Content {
     Host(PathBuf),
+    /// The init and the root each need the C library, and the archive holds it once.
+    Library(PathBuf),
     Text(String),
 }
 
@@ -54,7 +56,8 @@ impl Initramfs {
         for program in programs.iter().copied().filter(is_elf) {
             if arch.is_foreign() {
                 for library in cross::libraries(program)? {
-                    self.copy(&library, &prefix.join("lib").join(library.file_name().unwrap_or_default()))?;
+                    let guest = prefix.join("lib").join(library.file_name().unwrap_or_default());
+                    self.files.insert(guest, Content::Library(library));
                 }
                 continue;
             }
@@ -67,7 +70,7 @@ impl Initramfs {
                 .context("cannot run the dynamic linker")?;
             let listing = String::from_utf8_lossy(&output.stdout);
             for library in listing.split_whitespace().filter_map(|word| word.strip_prefix('/')) {
-                self.copy(&Path::new("/").join(library), &prefix.join(library))?;
+                self.files.insert(prefix.join(library), Content::Library(Path::new("/").join(library)));
             }
         }
         Ok(())
@@ -80,17 +83,26 @@ impl Initramfs {
         for directory in directories.into_iter().filter(|path| path.parent().is_some()) {
             NewcBuilder::new(&name(directory)?).mode(S_IFDIR | 0o755).write(&mut out, 0).finish()?;
         }
-        for (guest, content) in &self.files {
+        let mut inodes = BTreeMap::new();
+        for (number, (guest, content)) in (1..).zip(&self.files) {
+            let mut header = NewcBuilder::new(&name(guest)?);
             let (mode, length, mut bytes): (_, _, Box<dyn Read>) = match content {
                 Content::Text(text) => (0o644, text.len() as u64, Box::new(text.as_bytes())),
-                Content::Host(host) => {
+                Content::Host(host) | Content::Library(host) => {
                     let file = File::open(host).with_context(|| format!("cannot read {}", host.display()))?;
                     let metadata = file.metadata()?;
-                    (metadata.permissions().mode() & 0o7777, metadata.len(), Box::new(file))
+                    let mut length = metadata.len();
+                    if matches!(content, Content::Library(_)) {
+                        // The kernel makes a hard link of an empty entry with the inode of an earlier one.
+                        let inode = *inodes.entry(host).or_insert(number);
+                        header = header.ino(inode).nlink(2);
+                        length = if inode == number { length } else { 0 };
+                    }
+                    (metadata.permissions().mode() & 0o7777, length, Box::new(file.take(length)))
                 }
             };
             let length = u32::try_from(length).ok().with_context(|| format!("{} is over 4 GiB", guest.display()))?;
-            let mut entry = NewcBuilder::new(&name(guest)?).mode(S_IFREG | mode).write(&mut out, length);
+            let mut entry = header.mode(S_IFREG | mode).write(&mut out, length);
             io::copy(&mut bytes, &mut entry)?;
             entry.finish()?;
         }

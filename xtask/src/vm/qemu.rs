@@ -125,7 +125,10 @@ impl Machine<'_> {
         let cpus = if wakes_cpus_late(self.arch, self.parallel) { "maxcpus=1" } else { "" };
         let console = if self.arch == Arch::Arm64 { "ttyAMA0" } else { "ttyS0" };
         let shares = if self.shares.is_empty() { "" } else { FOR_VIRTIOFS };
-        let ours = format!("console={console} {KERNEL_ARGS} {mitigations} {cpus} {shares}");
+        // The kernel overwrites the archive before it frees it, which is worth the time only if memory is short.
+        let is_small = self.initramfs.metadata().is_ok_and(|file| file.len() >> 20 < u64::from(self.memory_mib / 32));
+        let archive = if is_small { "retain_initrd" } else { "" };
+        let ours = format!("console={console} {KERNEL_ARGS} {mitigations} {cpus} {shares} {archive}");
         qemu.args(["-append", &format!("{ours} {MARK} {}", self.append)]);
     }
 }
