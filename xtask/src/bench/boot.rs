@@ -15,7 +15,9 @@ use crate::kernel::build::Own;
 use crate::vm::initramfs::Initramfs;
 use crate::vm::qemu::{self, Machine};
 
-const ROUNDS: usize = 7;
+/// On a shared machine one boot differs from the next by as much as the lab adds.
+const LAB_ROUNDS: usize = 21;
+const VIRTME_ROUNDS: usize = 3;
 
 pub(super) fn run() -> Result<()> {
     let scratch = tempfile::tempdir()?;
@@ -46,22 +48,22 @@ pub(super) fn run() -> Result<()> {
         ensure!(console.contains("Power down"), "the bare boot did not power off:\n{console}");
         Ok(seconds)
     };
-    let subjects: [(&str, &dyn Fn() -> Result<f64>); 3] = [
-        ("bare QEMU", &bare),
-        ("cargo xtask vm -- true", &|| Ok(time(cargo::command().args(["xtask", "vm", "--", "true"]))?.0)),
-        ("vng --exec true", &|| Ok(time(&mut virtme.boot(&machine.image.bzimage)?)?.0)),
-    ];
-    let mut times = subjects.map(|_| Vec::new());
-    for round in 0..=ROUNDS {
-        for ((_, boot), times) in subjects.iter().zip(&mut times) {
-            // The first round warms the caches.
-            times.extend(Some(boot()?).filter(|_| round > 0));
-        }
-    }
-    let medians = times.map(median);
-    println!("Seconds under {}, as the median of {ROUNDS} alternating boots, and the ratio:", qemu::accelerator(false));
-    for ((label, _), seconds) in subjects.iter().zip(medians) {
-        println!("{label:<24}{seconds:>6.2}{:>6.2}", seconds / medians[0]);
-    }
-    Ok(())
+    let lab = || Ok(time(cargo::command().args(["xtask", "vm", "--", "true"]))?.0);
+    let vng = || Ok(time(&mut virtme.boot(&machine.image.bzimage)?)?.0);
+
+    println!("Medians under {}. Each boot follows a bare one, and has its ratio to that.", qemu::accelerator(false));
+    println!("{:<24}{:>7}{:>9}{:>7}{:>7}  middle half", "", "boots", "seconds", "bare", "ratio");
+    // The first run builds, and the second finds that nothing is left to build.
+    lab().and_then(|_| lab())?;
+    let compare = |label: &str, rounds: usize, boot: &dyn Fn() -> Result<f64>| {
+        let pairs = (0..rounds).map(|_| Ok((bare()?, boot()?))).collect::<Result<Vec<_>>>()?;
+        let (bare, own): (Vec<_>, Vec<_>) = pairs.iter().copied().unzip();
+        let mut ratios: Vec<_> = pairs.iter().map(|(bare, own)| own / bare).collect();
+        ratios.sort_by(f64::total_cmp);
+        let [low, ratio, high] = [1, 2, 3].map(|quarters| ratios[rounds * quarters / 4]);
+        println!("{label:<24}{rounds:>7}{:>9.2}{:>7.2}{ratio:>7.2}  {low:.2} to {high:.2}", median(own), median(bare));
+        Ok(())
+    };
+    compare("cargo xtask vm -- true", LAB_ROUNDS, &lab)?;
+    compare("vng --exec true", VIRTME_ROUNDS, &vng)
 }
