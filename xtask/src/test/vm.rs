@@ -1,5 +1,6 @@
 //! Tests of `cargo xtask vm` itself, from outside: every other guest test trusts its verdict.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::{Seek, Write};
 use std::os::unix::fs::PermissionsExt;
@@ -8,6 +9,10 @@ use std::process::{Command, Output};
 use anyhow::{Result, ensure};
 
 use super::Tally;
+use crate::cargo::{Profile, Programs};
+use crate::kernel::Kernel;
+use crate::process::Run;
+use crate::vm::Guest;
 
 type Test = fn() -> Result<()>;
 
@@ -19,6 +24,8 @@ pub(super) fn run() -> Result<Tally> {
         ("programs_run_from_a_share", programs_on_a_share),
         ("a_bisection_gets_a_crash_as_bad_and_a_wrong_set_up_as_no_verdict", bisect),
         ("a_hang_is_status_125_and_leaves_no_qemu", hang),
+        ("the_image_that_kernel_build_names_boots", built_image),
+        ("resume_tells_guests_apart_by_what_they_boot", digests),
     ];
     let mut tally = Tally::default();
     for (name, test) in tests {
@@ -104,6 +111,33 @@ fn bisect() -> Result<()> {
     let crash = ["--", "sh", "-c", "echo c > /proc/sysrq-trigger"];
     expect(&vm()?.arg("--bisect").args(crash).output()?, 1, "Kernel panic")?;
     expect(&vm()?.args(["--bisect", "--qemu=-device", "--qemu=absent"]).args(crash).output()?, 255, "absent")
+}
+
+fn built_image() -> Result<()> {
+    let image = Command::new(std::env::current_exe()?).args(["kernel", "build"]).read()?;
+    expect(&vm_on(&image)?.args(["--", "sh", "-c", "isons run --isolated -- id >&2"]).output()?, 0, "uid=0")
+}
+
+fn digests() -> Result<()> {
+    let file = tempfile::NamedTempFile::new()?;
+    let mut guest = Guest::new(&Programs::build(Profile::Dev, &[])?, Kernel::debian(6, 12));
+    guest.files.push((file.path().into(), "/file".into()));
+    let first = guest.digest(&["true"])?;
+    fs::write(&file, "")?;
+    ensure!(guest.digest(&["true"])? == first, "writing the same bytes made it another guest");
+
+    let mut digests = vec![first, guest.digest(&["false"])?];
+    for other in [
+        Guest { kernel: Kernel::debian(6, 1), ..guest.clone() },
+        Guest { append: "preempt=full".into(), ..guest.clone() },
+        Guest { env: [("MODE".into(), "".into())].into(), ..guest.clone() },
+    ] {
+        digests.push(other.digest(&["true"])?);
+    }
+    fs::write(&file, "edited")?;
+    digests.push(guest.digest(&["true"])?);
+    ensure!(BTreeSet::from_iter(&digests).len() == digests.len(), "two guests have one digest: {digests:?}");
+    Ok(())
 }
 
 fn hang() -> Result<()> {
