@@ -1,25 +1,57 @@
 //! The tests that need no guest.
 
 use std::io::{BufRead, BufReader};
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 
-use super::Tally;
-use crate::cargo;
+use super::progress::Progress;
+use super::schedule::{Part, Stage};
+use super::{Tally, checkout};
+use crate::cargo::{self, Profile, Programs};
 use crate::setup::{self, Need};
 
-pub(super) fn run(filter: &str, full: bool) -> Result<Tally> {
+/// Runs the quick tests with `filter` in their name, and with `full` adds the slow ones to `parts`.
+pub(super) fn run<'a>(filter: &'a str, full: bool, progress: &'a Progress, parts: &mut Vec<Part<'a>>) -> Tally {
+    let once = move |label: &str, judges, run: &dyn Fn() -> Result<Tally>| {
+        let inputs = || Ok(format!("{filter} {}", checkout::digest(judges)?));
+        progress.once(label, inputs, || run().unwrap_or_else(|error| Tally::of(label, Err(error))))
+    };
+    let mut tally = once("host", checkout::EVERYTHING, &|| count(&mut cargo_test(filter)?, true));
+    if full && tally.skipped > 0 {
+        tally.skipped = 0;
+        let run = move |live| once("host, slow", checkout::PRODUCT_AND_LAB, &|| slow(filter, live));
+        parts.push(Part { stage: Stage::Everyday, run: Box::new(run) });
+    }
+    tally
+}
+
+/// These feed the tool files at its size limits, which take an unoptimised build a quarter of an hour and more.
+fn slow(filter: &str, live: bool) -> Result<Tally> {
+    let release = Programs::build(Profile::Release, &[])?;
+    count(cargo_test(filter)?.arg("--ignored").env("ISONS_UNDER_TEST", release.get("isons")?), live)
+}
+
+fn cargo_test(filter: &str) -> Result<Command> {
     setup::need(&[Need::EBPF])?;
     let mut cargo = cargo::command();
-    cargo.args(["test", "--workspace", "--no-fail-fast", "--", filter]).args(full.then_some("--include-ignored"));
-    cargo.stdin(Stdio::null()).stdout(Stdio::piped());
-    let mut child = cargo.spawn().context("cannot run cargo")?;
+    cargo.args(["test", "--workspace", "--no-fail-fast", "--", filter]);
+    Ok(cargo)
+}
+
+/// Unless `live`, the output is held back so that it stays in one piece.
+fn count(cargo: &mut Command, live: bool) -> Result<Tally> {
+    let mut child = cargo.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot run cargo")?;
     let mut output = String::new();
     for line in BufReader::new(child.stdout.take().context("cargo has no stdout")?).split(b'\n') {
         let line = String::from_utf8_lossy(&line?).into_owned() + "\n";
-        print!("{line}");
+        if live {
+            print!("{line}");
+        }
         output += &line;
+    }
+    if !live {
+        print!("{output}");
     }
     Ok(Tally::of_libtest("host", &output, child.wait()?.success()))
 }

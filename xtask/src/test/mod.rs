@@ -60,21 +60,17 @@ pub(crate) fn run(args: &Args) -> Result<ExitCode> {
         setup::need(Need::ALL)?;
     }
     let progress = Progress::open(args.resume)?;
-    let on_host = |part: &str| {
-        let run = || host::run(part, args.full).unwrap_or_else(|error| Tally::of("host", Err(error)));
-        progress.once("host", || Ok(format!("{part} {} {}", args.full, checkout::digest(checkout::EVERYTHING)?)), run)
-    };
     let mut tally = Tally::default();
     let mut parts = Vec::new();
     match filter {
         None => {
             tally += checks::lint(&progress);
-            tally += on_host("");
+            tally += host::run("", args.full, &progress, &mut parts);
             tally += checks::plan(args.full, &progress, &mut parts);
             tally += guests::plan(&suites, &|_| true, args, &progress, &mut parts)?;
         }
         Some("lint") => tally += checks::lint(&progress),
-        Some("host") => tally += on_host(""),
+        Some("host") => tally += host::run("", args.full, &progress, &mut parts),
         Some("guests") => tally += guests::plan(&suites, &|_| true, args, &progress, &mut parts)?,
         Some(name) if let Some(check) = checks::named(name) => tally += check.run(&progress),
         Some(_) if let Some(suite) = suites.iter().find(|suite| suite.name == head) => {
@@ -82,7 +78,7 @@ pub(crate) fn run(args: &Args) -> Result<ExitCode> {
             tally += guests::plan(std::slice::from_ref(suite), &wanted, args, &progress, &mut parts)?;
         }
         Some(part) => {
-            tally += on_host(part);
+            tally += host::run(part, args.full, &progress, &mut parts);
             tally += guests::plan(&suites, &|test| test.contains(part), args, &progress, &mut parts)?;
         }
     }

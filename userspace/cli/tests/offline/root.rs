@@ -65,7 +65,9 @@ impl Root {
 
     /// `arguments` are split at spaces.
     pub(crate) fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_isons"));
+        // The lab gives the slow tests a release build.
+        let isons = std::env::var_os("ISONS_UNDER_TEST").unwrap_or(env!("CARGO_BIN_EXE_isons").into());
+        let mut command = Command::new(isons);
         command.current_dir(self.0.path()).arg("--root").arg(self.0.path()).args(arguments.split(' '));
         command
     }
