@@ -12,7 +12,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 /// Lines of a failed step's output that are shown.
 const TAIL: usize = 60;
 /// How often a long step gives a sign of life when stderr is not a terminal.
-const HEARTBEAT: Duration = Duration::from_secs(60);
+pub(crate) const HEARTBEAT: Duration = Duration::from_secs(60);
 
 /// A command that gets SIGTERM when the calling thread dies, however it dies.
 pub(crate) fn tethered(program: impl AsRef<OsStr>) -> Command {

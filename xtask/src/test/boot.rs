@@ -1,6 +1,5 @@
 //! Runs some tests of one suite in one guest.
 
-use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -8,6 +7,7 @@ use anyhow::{Result, ensure};
 use super::progress::Progress;
 use super::schedule::Stage;
 use super::suite::GuestSpec;
+use super::transcript::Transcript;
 use super::{Tally, checkout};
 use crate::cargo::Programs;
 use crate::kernel::Kernel;
@@ -93,15 +93,14 @@ impl Boot<'_> {
         Ok(tally)
     }
 
-    /// With other guests running, the output is held back so that it stays in one piece.
     fn run_once(&self, guest: &Guest, wrapper: &[&str], tests: &[String], live: bool) -> Tally {
         let (label, command) = (self.label(), self.command(wrapper, tests, live));
         eprintln!("Running {} tests of {label}", tests.len());
         let start = Instant::now();
-        let mut streams = [(); 2].map(|()| Transcript { bytes: Vec::new(), live });
+        let mut streams = [(); 2].map(|()| Transcript::new(&label, live));
         let [stdout, stderr] = &mut streams;
         let result = guest.run(&command, stdout, stderr);
-        let [stdout, stderr] = streams.map(|stream| String::from_utf8_lossy(&stream.bytes).into_owned());
+        let [stdout, stderr] = streams.map(|stream| stream.text());
 
         let held_back = if live { String::new() } else { format!("{stdout}{stderr}") };
         let fault = result.as_ref().err().map(|error| format!("\nerror: {error:#}\n")).unwrap_or_default();
@@ -111,23 +110,5 @@ impl Boot<'_> {
             tally.failed.push(format!("{label}: {} results for {} tests", tally.passed, tests.len()));
         }
         tally
-    }
-}
-
-struct Transcript {
-    bytes: Vec<u8>,
-    live: bool,
-}
-
-impl Write for Transcript {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.live {
-            io::stdout().write_all(bytes)?;
-        }
-        self.bytes.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        io::stdout().flush()
     }
 }

@@ -14,6 +14,7 @@ mod released;
 mod schedule;
 mod suite;
 mod tally;
+mod transcript;
 mod vm;
 
 use std::process::ExitCode;

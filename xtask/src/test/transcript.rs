@@ -1,0 +1,64 @@
+//! Keeps what a guest's tests print. With other guests running it is held back, so that it stays in one piece.
+
+use std::io::{self, Write};
+use std::time::Instant;
+
+use crate::process::HEARTBEAT;
+
+pub(super) struct Transcript<'a> {
+    label: &'a str,
+    live: bool,
+    bytes: Vec<u8>,
+    start: Instant,
+    last_sign: Instant,
+}
+
+impl<'a> Transcript<'a> {
+    pub(super) fn new(label: &'a str, live: bool) -> Self {
+        Self { label, live, bytes: Vec::new(), start: Instant::now(), last_sign: Instant::now() }
+    }
+
+    pub(super) fn text(&self) -> String {
+        String::from_utf8_lossy(&self.bytes).into_owned()
+    }
+}
+
+impl Write for Transcript<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.bytes.extend(bytes);
+        if self.live {
+            io::stdout().write_all(bytes)?;
+        } else if self.last_sign.elapsed() > HEARTBEAT
+            && let Some(state) = state(&self.text())
+        {
+            eprintln!("  {} min: {}: {state}", self.start.elapsed().as_secs() / 60, self.label);
+            self.last_sign = Instant::now();
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        io::stdout().flush()
+    }
+}
+
+/// How far Rust's test harness has come, if its `output` ends with the start of a test.
+fn state(output: &str) -> Option<String> {
+    let (earlier, last) = output.rsplit_once('\n')?;
+    let test = last.strip_prefix("test ")?.strip_suffix(" ... ")?;
+    let count = |verdict| earlier.lines().filter(|line| line.starts_with("test ") && line.ends_with(verdict)).count();
+    Some(format!("{} ok and {} not, now {test}", count("ok"), count("FAILED")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sign_of_life_names_the_test_that_has_just_started_and_counts_failures() {
+        let output = "\nrunning 4 tests\ntest a ... ok\ntest b ... FAILED\ntest c ... ok\n";
+        assert_eq!(state(output), None);
+        assert_eq!(state(&format!("{output}test d::")), None);
+        assert_eq!(state(&format!("{output}test d::e ... ")).as_deref(), Some("2 ok and 1 not, now d::e"));
+    }
+}
