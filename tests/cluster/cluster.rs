@@ -29,7 +29,7 @@ pub(crate) fn start() {
 pub(crate) fn install() {
     start();
     // A test that failed leaves its pods, and the next would wait for them in vain.
-    sh("kubectl delete pod -l '!app.kubernetes.io/name'").ok();
+    sh("kubectl delete --timeout 10m pod -l '!app.kubernetes.io/name'").ok();
     let wanted = json!({ "guard": { "mode": "enforce" } });
     if serde_json::from_str(&sh("helm get values isons -o json").stdout).ok() != Some(wanted) {
         upgrade("--set guard.mode=enforce");

@@ -77,7 +77,7 @@ fn a_pod_has_one_user_namespace_and_all_that_it_has_under_runc() {
     let _ = sh("kubectl exec whole -c main -- kill 1");
     until("test $(cat /var/lib/kubelet/pods/*/volumes/*empty-dir/scratch/starts | wc -l) = 2");
     assert_eq!(until("kubectl exec whole -c main -- readlink /proc/self/ns/user"), namespace);
-    sh("kubectl delete pod whole other").ok();
+    sh("kubectl delete --timeout 10m pod whole other").ok();
     until("! ls /run/isons-oci/containers/*");
     assert_eq!(isons(&["events"]).ok(), events);
 }
@@ -92,5 +92,5 @@ fn a_pod_that_cannot_have_its_user_namespace_is_described_with_the_cause() {
     create(&[on_host, late]);
     until("kubectl describe pod on-host | grep 'pid namespace cannot be used in a user namespace'");
     until("kubectl describe pod late | grep 'the user namespace has no uid 1000660000'");
-    sh("kubectl delete pod on-host late").ok();
+    sh("kubectl delete --timeout 10m pod on-host late").ok();
 }

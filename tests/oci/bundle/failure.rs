@@ -15,6 +15,31 @@ use super::Bundle;
 use crate::host::{cleanly, leftovers};
 
 #[test]
+fn a_container_that_is_gone_is_reported_in_runcs_words() {
+    cleanly(|| {
+        drop(Bundle::new("gone").start());
+        for line in [
+            "kill gone",
+            "kill --all gone 9",
+            "delete gone",
+            "state gone",
+            "ps --format json gone",
+            "update --resources - gone",
+            "exec gone true",
+            "start gone",
+            "pause gone",
+            "resume gone",
+        ] {
+            for runtime in ["runc", "isons-oci"] {
+                let finished = sh(&format!("{runtime} {line}"));
+                let is_understood = finished.status != 0 && finished.stderr.contains("does not exist");
+                assert!(is_understood, "{runtime} {line}: {finished:?}");
+            }
+        }
+    });
+}
+
+#[test]
 fn what_cannot_work_is_refused_with_its_cause() {
     cleanly(|| {
         sh("mkdir -p /mnt/ram; mount -t ramfs none /mnt/ram").ok();

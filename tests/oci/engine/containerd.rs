@@ -50,6 +50,18 @@ fn a_container_is_entered_paused_joined_and_killed() {
     });
 }
 
+/// On a busy node a `delete` can outlast containerd's patience and still succeed. containerd then kills and deletes again.
+#[test]
+fn a_task_whose_container_is_gone_already_can_be_deleted() {
+    cleanly(|| {
+        let shown = ctr("$RUN -d $BOX gone true
+            until ctr tasks list | grep -q STOPPED; do sleep 1; done
+            isons-oci --root /run/containerd/runc/default delete gone
+            ctr tasks delete --force gone; ctr containers delete gone; ctr tasks list --quiet");
+        assert_eq!(shown.ok(), "");
+    });
+}
+
 #[test]
 fn a_refusal_reaches_the_user() {
     cleanly(|| ctr("$RUN --rm --annotation isons.size=many $BOX refused true").fails(1, "isons.size is `many`"));

@@ -45,6 +45,8 @@ pub(crate) enum Action {
     /// `start`, `pause` and `resume`.
     Switch(Target),
     Delete(Target),
+    /// `state`, `ps`, `kill` and `update`, with the container's id.
+    PassOnFor(String),
     PassOn,
 }
 
@@ -107,6 +109,8 @@ const EXEC: Table = &[
     "h|help",
 ];
 const DELETE: Table = &["f|force", "h|help"];
+/// What engines give to `state`, `ps`, `kill` and `update`.
+const USUAL: Table = &["a|all", "f|format=", "resources="];
 
 /// The globals come back even from a bad command line, since they say where errors go.
 pub(crate) fn parse(words: &[OsString]) -> (Globals, Result<Invocation>) {
@@ -157,7 +161,8 @@ fn action(words: &[OsString]) -> Result<Action> {
         b"exec" => (EXEC, Action::Exec),
         b"start" | b"pause" | b"resume" => (&["h|help"], Action::Switch),
         b"delete" => (DELETE, Action::Delete),
-        b"state" | b"list" | b"ps" | b"kill" | b"update" | b"features" | b"spec" => return Ok(Action::PassOn),
+        b"state" | b"ps" | b"kill" | b"update" => return Ok(usual_id(words).map_or(Action::PassOn, Action::PassOnFor)),
+        b"list" | b"features" | b"spec" => return Ok(Action::PassOn),
         b"help" => return Ok(Action::Help),
         b"checkpoint" | b"restore" => {
             bail!("checkpoint and restore cannot keep a container's user namespace; use the engine's other runtime")
@@ -175,6 +180,13 @@ fn action(words: &[OsString]) -> Result<Action> {
     let (id, rest) = words.split_first().context("the container's id is missing")?;
     ensure!(rest.is_empty() || command == "exec", "options must come before the container's id");
     Ok(action(Target { id: container_id(id)?, options }))
+}
+
+/// The container that `words` are about, unless they have an option that only crun knows.
+fn usual_id(mut words: &[OsString]) -> Option<String> {
+    while next_option(USUAL, &mut words).ok()?.is_some() {}
+    let (id, rest) = words.split_first()?;
+    container_id(id).ok().filter(|_| !rest.iter().any(|word| word.as_bytes().starts_with(b"-")))
 }
 
 /// Takes the option at the start of `words`, if there is one.
@@ -238,6 +250,14 @@ mod tests {
     fn the_options_of_an_executed_command_are_its_own() {
         let Action::Exec(target) = parsed("exec -u 5:6 web ls --user 7").unwrap().action else { panic!() };
         assert_eq!(target.option("user"), Some("5:6".as_ref()));
+    }
+
+    #[test]
+    fn a_line_with_an_option_that_only_crun_knows_is_left_to_it() {
+        assert!(matches!(parsed("kill --all web 9").unwrap().action, Action::PassOnFor(id) if id == "web"));
+        for line in ["kill --regex web", "kill web --regex", "update --memory 5 web", "state --help", "state"] {
+            assert!(matches!(parsed(line).unwrap().action, Action::PassOn), "{line}");
+        }
     }
 
     #[test]

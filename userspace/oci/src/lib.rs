@@ -76,6 +76,7 @@ fn dispatch(invocation: &Invocation) -> Result<u8> {
         Action::Exec(target) => lifecycle::exec(&Crun::find(invocation)?, target),
         Action::Switch(target) => lifecycle::switch(&Crun::find(invocation)?, target),
         Action::Delete(target) => lifecycle::delete(&Crun::find(invocation)?, target),
+        Action::PassOnFor(id) => lifecycle::pass_on(&Crun::find(invocation)?, id),
         Action::PassOn => Crun::find(invocation)?.replace_us(),
     }
 }

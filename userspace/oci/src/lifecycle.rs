@@ -4,7 +4,7 @@ use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use isons_idmap::Printable;
 use nix::sys::signal::{Signal, kill};
 
@@ -19,7 +19,20 @@ use crate::space::{self, Space};
 /// How long `delete --force` lets a `create` finish before it kills that.
 const PATIENCE: Duration = Duration::from_secs(30);
 
+/// containerd knows a deleted container only by runc's words, and with crun's would try to kill it for ever.
+fn require(crun: &Crun<'_>, id: &str) -> Result<()> {
+    let is_gone = matches!(crun::status_file(&crun.invocation.globals.root, id).try_exists(), Ok(false));
+    ensure!(!is_gone, "container `{id}` does not exist");
+    Ok(())
+}
+
+pub(crate) fn pass_on(crun: &Crun<'_>, id: &str) -> Result<u8> {
+    require(crun, id)?;
+    crun.replace_us()
+}
+
 pub(crate) fn exec(crun: &Crun<'_>, target: &Target) -> Result<u8> {
+    require(crun, &target.id)?;
     // For a container that has stopped, crun has the right words.
     if let Some(record) = Record::find(&crun.invocation.globals.root, &target.id)?
         && let Some(namespace) = record.open_namespace()
@@ -47,7 +60,7 @@ fn user(target: &Target) -> Result<User> {
 /// `start`, `pause` and `resume`, around which engines work on a container's files.
 pub(crate) fn switch(crun: &Crun<'_>, target: &Target) -> Result<u8> {
     Record::find(&crun.invocation.globals.root, &target.id)?.iter().for_each(refresh);
-    crun.replace_us()
+    pass_on(crun, &target.id)
 }
 
 fn refresh(record: &Record) {
@@ -83,6 +96,9 @@ pub(crate) fn delete(crun: &Crun<'_>, target: &Target) -> Result<u8> {
         lock.remove(&record)?;
     }
     lock.sweep()?;
+    if status != 0 && !is_forced {
+        require(crun, &target.id)?;
+    }
     Ok(status)
 }
 
