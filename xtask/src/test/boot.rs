@@ -26,6 +26,7 @@ pub(super) struct Boot<'a> {
 impl Boot<'_> {
     pub(super) fn stage(&self) -> Stage {
         match self.kernel {
+            _ if self.spec.cluster => Stage::Alone,
             _ if self.spec.arch.is_foreign() => Stage::Arm64,
             Kernel::Debug => Stage::DebugKernel,
             Kernel::PatchedLongTerm => Stage::LongTermKernel,

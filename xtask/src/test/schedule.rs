@@ -1,8 +1,7 @@
 //! Runs the parts of a test run side by side, one for each core.
 
-use std::panic;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::thread;
+use std::{iter, panic, thread};
 
 use super::Tally;
 use crate::process;
@@ -20,12 +19,14 @@ pub(super) enum Stage {
     LongTermKernel,
     Arm64,
     OtherKernels,
+    /// With nothing beside it. Kubernetes has time limits of its own, and an emulated node on a busy host misses them.
+    Alone,
 }
 
 /// A check, or a guest with its tests.
 pub(super) struct Part<'a> {
     pub(super) stage: Stage,
-    /// Its argument says whether it is the only part, and so has the terminal to itself.
+    /// Its argument says whether it has the terminal to itself.
     pub(super) run: Box<dyn Fn(bool) -> Tally + Sync + 'a>,
 }
 
@@ -35,19 +36,23 @@ pub(super) fn run(parts: Vec<Part<'_>>) -> Tally {
 
 fn run_on(workers: usize, mut parts: Vec<Part<'_>>) -> Tally {
     parts.sort_by_key(|part| part.stage);
+    let (shared, alone) = parts.split_at(parts.partition_point(|part| part.stage < Stage::Alone));
     let (started, ended) = (AtomicUsize::new(0), AtomicUsize::new(0));
-    let work = || {
-        let mut tally = Tally::default();
-        while let Some(part) = parts.get(started.fetch_add(1, Ordering::Relaxed)) {
-            tally += (part.run)(parts.len() == 1);
-            eprintln!("{} of {} parts are done", ended.fetch_add(1, Ordering::Relaxed) + 1, parts.len());
-        }
+    let run = |part: &Part<'_>, live| {
+        let tally = (part.run)(live);
+        eprintln!("{} of {} parts are done", ended.fetch_add(1, Ordering::Relaxed) + 1, parts.len());
         tally
     };
-    thread::scope(|scope| {
+    let work = || -> Tally {
+        let queue = iter::from_fn(|| shared.get(started.fetch_add(1, Ordering::Relaxed)));
+        queue.map(|part| run(part, shared.len() == 1)).sum()
+    };
+    let mut tally: Tally = thread::scope(|scope| {
         let workers = Vec::from_iter((0..workers).map(|_| scope.spawn(work)));
         workers.into_iter().map(|worker| worker.join().unwrap_or_else(|cause| panic::resume_unwind(cause))).sum()
-    })
+    });
+    tally += alone.iter().map(|part| run(part, true)).sum();
+    tally
 }
 
 #[cfg(test)]
@@ -66,5 +71,20 @@ mod tests {
         let mut side_by_side = run_on(4, parts()).failed;
         side_by_side.sort();
         assert_eq!(side_by_side, ["a", "b", "c"]);
+    }
+
+    #[test]
+    fn a_part_that_must_be_alone_starts_when_all_others_have_ended() {
+        let ended = AtomicUsize::new(0);
+        let part = |stage| {
+            let ended = &ended;
+            let run = move |_| {
+                thread::sleep(std::time::Duration::from_millis(if stage == Stage::Alone { 0 } else { 20 }));
+                let before = ended.fetch_add(1, Ordering::Relaxed);
+                Tally { passed: if stage == Stage::Alone { before } else { 0 }, ..Tally::default() }
+            };
+            Part { stage, run: Box::new(run) }
+        };
+        assert_eq!(run_on(4, [Stage::Alone, Stage::Everyday, Stage::OtherKernels].map(part).into()).passed, 2);
     }
 }
