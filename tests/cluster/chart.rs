@@ -40,7 +40,7 @@ fn a_running_pod_and_the_nodes_own_guard_outlast_the_chart() {
     isons(&["guard", "stop"]).ok();
     cluster::assert_the_node_is_as_it_was();
     assert_eq!(start_time(), started);
-    sh("kubectl delete --timeout 10m pod older").ok();
+    cluster::delete_pods("older");
 }
 
 #[test]
@@ -62,7 +62,7 @@ fn no_overlap_gets_through_while_the_pod_is_deleted_and_upgraded() {
             tries
         });
         let outcome = std::panic::catch_unwind(|| {
-            sh(&format!("kubectl delete --timeout 10m pod {AGENT}")).ok();
+            cluster::delete_pods(AGENT);
             until(&format!("{} true", is_ready()));
             cluster::upgrade("--set guard.mode=enforce --set-file guard.policy=/tmp/policy.toml");
         });
@@ -102,7 +102,7 @@ fn events_name_the_pod_and_the_metrics_count_them() {
     let metrics = sh(&format!("curl --fail --silent {address}:9477/metrics")).ok();
     assert!(metrics.contains("isons_guard_enforcing 1") && !metrics.contains("{verdict=\"refused\"} 0"), "{metrics}");
     assert!(sh("kubectl exec daemonset/isons -- isons node exec list").ok().contains("default/holder"));
-    sh("kubectl delete --timeout 10m pod holder").ok();
+    cluster::delete_pods("holder");
 }
 
 #[test]

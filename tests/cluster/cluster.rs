@@ -29,7 +29,7 @@ pub(crate) fn start() {
 pub(crate) fn install() {
     start();
     // A test that failed leaves its pods, and the next would wait for them in vain.
-    sh("kubectl delete --timeout 10m pod -l '!app.kubernetes.io/name'").ok();
+    delete_pods("-l '!app.kubernetes.io/name'");
     let wanted = json!({ "guard": { "mode": "enforce" } });
     if serde_json::from_str(&sh("helm get values isons -o json").stdout).ok() != Some(wanted) {
         upgrade("--set guard.mode=enforce");
@@ -90,6 +90,11 @@ pub(crate) fn create(objects: &[Value]) {
 #[track_caller]
 pub(crate) fn await_ready(pods: &str) {
     until(&format!("kubectl wait --for condition=Ready --timeout 60s pod {pods}"));
+}
+
+#[track_caller]
+pub(crate) fn delete_pods(pods: &str) {
+    sh(&format!("kubectl delete --timeout 10m pod {pods}")).ok();
 }
 
 #[track_caller]

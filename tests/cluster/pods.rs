@@ -3,7 +3,7 @@
 use isons_tests::{has_isolated, isons, sh};
 use serde_json::json;
 
-use crate::cluster::{await_ready, container, create, exec, install, pod, until};
+use crate::cluster::{await_ready, container, create, delete_pods, exec, install, pod, until};
 
 #[test]
 fn a_pod_has_one_user_namespace_and_all_that_it_has_under_runc() {
@@ -77,7 +77,7 @@ fn a_pod_has_one_user_namespace_and_all_that_it_has_under_runc() {
     let _ = sh("kubectl exec whole -c main -- kill 1");
     until("test $(cat /var/lib/kubelet/pods/*/volumes/*empty-dir/scratch/starts | wc -l) = 2");
     assert_eq!(until("kubectl exec whole -c main -- readlink /proc/self/ns/user"), namespace);
-    sh("kubectl delete --timeout 10m pod whole other").ok();
+    delete_pods("whole other");
     until("! ls /run/isons-oci/containers/*");
     assert_eq!(isons(&["events"]).ok(), events);
 }
@@ -92,5 +92,5 @@ fn a_pod_that_cannot_have_its_user_namespace_is_described_with_the_cause() {
     create(&[on_host, late]);
     until("kubectl describe pod on-host | grep 'pid namespace cannot be used in a user namespace'");
     until("kubectl describe pod late | grep 'the user namespace has no uid 1000660000'");
-    sh("kubectl delete --timeout 10m pod on-host late").ok();
+    delete_pods("on-host late");
 }

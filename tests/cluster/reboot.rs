@@ -32,7 +32,7 @@ fn after_it_the_guard_and_the_pod_are_back_and_the_chart_can_leave() {
     assert!(said.contains("The runtime is kept on these nodes, because pods still use it: lab."), "{said}");
     assert_eq!(isons(&["guard", "status"]).ok(), "guard not running");
     assert_eq!(exec("lasting", "echo alive"), "alive");
-    sh("kubectl delete --timeout 10m pod lasting").ok();
+    cluster::delete_pods("lasting");
     assert!(fs::exists("/opt/isons/bin/crun").unwrap());
 
     cluster::upgrade("");
