@@ -48,19 +48,21 @@ impl Boot<'_> {
     /// Builds what the guest lacks, and boots it. What cannot be built fails this guest and no other.
     pub(super) fn run(&self, programs: Result<Programs>, progress: &Progress, live: bool) -> Tally {
         let failed = |error| Tally::of(&self.label(), Err(error));
+        let guest = match programs.and_then(|programs| self.guest(&programs)) {
+            Ok(guest) => guest,
+            Err(error) => return failed(error),
+        };
         let (after_reboot, tests): (Vec<_>, _) =
             self.tests.iter().cloned().partition(|name| self.spec.runs_after_reboot(name));
-        programs.and_then(|programs| self.guest(&programs)).map_or_else(failed, |guest| {
-            let inputs = || {
-                let lab = checkout::digest(checkout::VM)?;
-                Ok(format!("{lab} {} {after_reboot:?}", guest.digest(&self.command(&[], &tests, false))?))
-            };
-            progress.once(&self.label(), inputs, || {
-                if after_reboot.is_empty() {
-                    return self.run_once(&guest, &[], &tests, live);
-                }
-                self.run_twice(&guest, [&tests, &after_reboot], live).unwrap_or_else(failed)
-            })
+        let inputs = || {
+            let lab = checkout::digest(checkout::VM)?;
+            Ok(format!("{lab} {} {after_reboot:?}", guest.digest(&self.command(&[], &tests, false))?))
+        };
+        progress.once(&self.label(), inputs, || {
+            if after_reboot.is_empty() {
+                return self.run_once(&guest, &[], &tests, live);
+            }
+            self.run_twice(&guest, [&tests, &after_reboot], live).unwrap_or_else(failed)
         })
     }
 
