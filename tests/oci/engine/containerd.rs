@@ -2,7 +2,7 @@
 
 use std::sync::Once;
 
-use isons_tests::{Finished, isons, sh};
+use isons_tests::{Finished, eventually, isons, sh};
 
 use crate::host::{MAP, assert_own_ids, cleanly, isolates_overlays};
 
@@ -54,9 +54,9 @@ fn a_container_is_entered_paused_joined_and_killed() {
 #[test]
 fn a_task_whose_container_is_gone_already_can_be_deleted() {
     cleanly(|| {
-        let shown = ctr("$RUN -d $BOX gone true
-            until ctr tasks list | grep -q STOPPED; do sleep 1; done
-            isons-oci --root /run/containerd/runc/default delete gone
+        ctr("$RUN -d $BOX gone true").ok();
+        eventually("the task stops", || ctr("ctr tasks list").ok().contains("STOPPED"));
+        let shown = ctr("isons-oci --root /run/containerd/runc/default delete gone
             ctr tasks delete --force gone; ctr containers delete gone; ctr tasks list --quiet");
         assert_eq!(shown.ok(), "");
     });
