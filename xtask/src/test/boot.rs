@@ -47,10 +47,9 @@ impl Boot<'_> {
 
     /// Builds what the guest lacks, and boots it. What cannot be built fails this guest and no other.
     pub(super) fn run(&self, programs: Result<Programs>, progress: &Progress, live: bool) -> Tally {
-        let failed = |error| Tally::of(&self.label(), Err(error));
         let guest = match programs.and_then(|programs| self.guest(&programs)) {
             Ok(guest) => guest,
-            Err(error) => return failed(error),
+            Err(error) => return Tally::of(&self.label(), Err(error)),
         };
         let (after_reboot, tests): (Vec<_>, _) =
             self.tests.iter().cloned().partition(|name| self.spec.runs_after_reboot(name));
@@ -60,9 +59,9 @@ impl Boot<'_> {
         };
         progress.once(&self.label(), inputs, || {
             if after_reboot.is_empty() {
-                return self.run_once(&guest, &[], &tests, live);
+                return Ok(self.run_once(&guest, &[], &tests, live));
             }
-            self.run_twice(&guest, [&tests, &after_reboot], live).unwrap_or_else(failed)
+            self.run_twice(&guest, [&tests, &after_reboot], live)
         })
     }
 

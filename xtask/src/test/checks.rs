@@ -45,8 +45,8 @@ impl Check {
 
     pub(super) fn run(self, progress: &Progress) -> Tally {
         let run = || match self.run {
-            One(run) => Tally::of(self.name, run()),
-            Many(run) => run().unwrap_or_else(|error| Tally::of(self.name, Err(error))),
+            One(run) => Ok(Tally::of(self.name, run())),
+            Many(run) => run(),
         };
         progress.once(self.name, || checkout::digest(self.judges), run)
     }

@@ -1,12 +1,13 @@
 //! The tests that need no guest.
 
-use std::io::{BufRead, BufReader};
+use std::io;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 
 use super::progress::Progress;
 use super::schedule::{Part, Stage};
+use super::transcript::Transcript;
 use super::{Tally, checkout};
 use crate::cargo::{self, Profile, Programs};
 use crate::setup::{self, Need};
@@ -14,8 +15,7 @@ use crate::setup::{self, Need};
 /// Runs the quick tests with `filter` in their name, and with `full` adds the slow ones to `parts`.
 pub(super) fn run<'a>(filter: &'a str, full: bool, progress: &'a Progress, parts: &mut Vec<Part<'a>>) -> Tally {
     let once = move |label: &str, judges, run: &dyn Fn() -> Result<Tally>| {
-        let inputs = || Ok(format!("{filter} {}", checkout::digest(judges)?));
-        progress.once(label, inputs, || run().unwrap_or_else(|error| Tally::of(label, Err(error))))
+        progress.once(label, || Ok(format!("{filter} {}", checkout::digest(judges)?)), run)
     };
     let mut tally = once("host", checkout::EVERYTHING, &|| count(&mut cargo_test(filter)?, true));
     if full && tally.skipped > 0 {
@@ -39,17 +39,11 @@ fn cargo_test(filter: &str) -> Result<Command> {
     Ok(cargo)
 }
 
-/// Unless `live`, the output is held back so that it stays in one piece.
 fn count(cargo: &mut Command, live: bool) -> Result<Tally> {
     let mut child = cargo.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot run cargo")?;
-    let mut output = String::new();
-    for line in BufReader::new(child.stdout.take().context("cargo has no stdout")?).split(b'\n') {
-        let line = String::from_utf8_lossy(&line?).into_owned() + "\n";
-        if live {
-            print!("{line}");
-        }
-        output += &line;
-    }
+    let mut transcript = Transcript::new("host", live);
+    io::copy(&mut child.stdout.take().context("cargo has no stdout")?, &mut transcript)?;
+    let output = transcript.text();
     if !live {
         print!("{output}");
     }

@@ -34,7 +34,13 @@ impl Progress {
     /// Runs a part, unless the run is resumed and the part passed when it last had these `inputs`.
     ///
     /// It counts as passed only if its inputs are still the same afterwards, since it may have read them at any time.
-    pub(super) fn once(&self, label: &str, inputs: impl Fn() -> Result<String>, run: impl FnOnce() -> Tally) -> Tally {
+    /// An error counts as one failure.
+    pub(super) fn once(
+        &self,
+        label: &str,
+        inputs: impl Fn() -> Result<String>,
+        run: impl FnOnce() -> Result<Tally>,
+    ) -> Tally {
         let record = || inputs().map(|inputs| self.directory.join(cache::key([label, &inputs])));
         let before = record();
         if self.resume
@@ -44,7 +50,7 @@ impl Progress {
             println!("{label} ... passed before");
             return Tally { passed, skipped, failed: Vec::new() };
         }
-        let tally = run();
+        let tally = run().unwrap_or_else(|error| Tally::of(label, Err(error)));
         let remembered = before.and_then(|file| {
             let stands = tally.failed.is_empty() && tally.passed > 0 && record()? == file;
             Ok(fs::write(file, if stands { format!("[{},{}]", tally.passed, tally.skipped) } else { "".into() })?)
@@ -62,12 +68,12 @@ mod tests {
 
     use super::*;
 
-    fn passes(passed: usize) -> Tally {
-        Tally { passed, ..Tally::default() }
+    fn passes(passed: usize) -> Result<Tally> {
+        Ok(Tally { passed, ..Tally::default() })
     }
 
-    fn fails() -> Tally {
-        Tally { failed: vec!["a".into()], ..Tally::default() }
+    fn fails() -> Result<Tally> {
+        anyhow::bail!("it did not build")
     }
 
     #[test]
@@ -77,11 +83,11 @@ mod tests {
         let [old, new] = ["old", "new"].map(|inputs| move || Ok(inputs.to_owned()));
 
         fresh.once("guard", old, || passes(3));
-        assert_eq!(resumed.once("guard", old, fails), passes(3));
-        assert_eq!(resumed.once("guard", new, || passes(4)), passes(4));
-        assert_eq!(resumed.once("broker", old, || passes(6)), passes(6));
-        assert_eq!(fresh.once("guard", old, fails), fails());
-        assert_eq!(resumed.once("guard", old, || passes(5)), passes(5));
+        assert_eq!(resumed.once("guard", old, fails).passed, 3);
+        assert_eq!(resumed.once("guard", new, || passes(4)).passed, 4);
+        assert_eq!(resumed.once("broker", old, || passes(6)).passed, 6);
+        assert_eq!(fresh.once("guard", old, fails).failed, ["guard"]);
+        assert_eq!(resumed.once("guard", old, || passes(5)).passed, 5);
     }
 
     #[test]
@@ -91,8 +97,8 @@ mod tests {
         let state = Cell::new("old");
         let inputs = || Ok(state.get().to_owned());
 
-        resumed.once("helm-lint", inputs, || Tally { skipped: 1, ..Tally::default() });
-        assert_eq!(resumed.once("helm-lint", inputs, fails), fails());
+        resumed.once("helm-lint", inputs, || Ok(Tally { skipped: 1, ..Tally::default() }));
+        assert_eq!(resumed.once("helm-lint", inputs, fails).failed, ["helm-lint"]);
 
         resumed.once("clippy", inputs, || {
             state.set("new");
@@ -100,7 +106,7 @@ mod tests {
         });
         for inputs_now in ["new", "old"] {
             state.set(inputs_now);
-            assert_eq!(resumed.once("clippy", inputs, fails), fails());
+            assert_eq!(resumed.once("clippy", inputs, fails).failed, ["clippy"]);
         }
     }
 }

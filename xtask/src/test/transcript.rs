@@ -1,4 +1,4 @@
-//! Keeps what a guest's tests print. With other guests running it is held back, so that it stays in one piece.
+//! Keeps what tests print. With other parts running it is held back, so that it stays in one piece.
 
 use std::io::{self, Write};
 use std::time::Instant;
