@@ -40,8 +40,9 @@ fn readme() {
         ("sleep 1000 &", "sleep 1000 & until pgrep -u 1000000 sleep > /dev/null; do sleep 0.1; done"),
         ("-f /dev/null &", "-f /dev/null & entered $!"),
         ("echo 0 ", "put 0 "),
-        // Docker is slow to start, and containers.md has the same two commands.
+        // Docker is slow to start, and containers.md has the same commands.
         (" && systemctl reload docker", ""),
+        ("until docker info", "true # "),
         ("docker run", "grep -q isons-oci /etc/docker/daemon.json # "),
     ];
     let setting = format!("{HELPERS} trap 'kill $!; pkill -u 1000000; isons oci uninstall docker' EXIT");
@@ -59,7 +60,8 @@ fn broker() {
 #[ignore = "slow: starts Docker"]
 fn containers() {
     let image = "systemctl start docker; box; trap 'systemctl stop docker docker.socket containerd' EXIT";
-    follow("containers.md", &format!("{HELPERS} {image}"), &[], &[]);
+    let limit = ("do sleep 1", "do [ $((tries += 1)) -lt 100 ] || exit 1; sleep 1");
+    follow("containers.md", &format!("{HELPERS} {image}"), &[limit], &[]);
 }
 
 #[test]
