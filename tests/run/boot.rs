@@ -68,16 +68,20 @@ fn isolated_boots_with_no_failed_unit_and_runs_dpkg_podman_and_itself() {
 
 #[test]
 #[ignore = "slow: shifts a distribution, and boots it twice"]
-fn isolated_and_dynamic_boot_an_ordinary_users_tree() {
+fn an_ordinary_users_tree_boots_isolated_and_dynamic() {
     let _daemon = daemon();
-    sh(&format!("chown {USER}:{GROUP} /srv; isons shift {TREE} --from host --to foreign")).prints();
+    // The broker takes a tree from a directory of the user's on the same mount. No other test shares this guest.
+    let tree = format!("{TREE}/.tree");
+    sh(&format!("cd {TREE}; mkdir {tree}; mv * {tree}; chown {USER}:{GROUP} .")).prints();
+    sh(&format!("isons shift {tree} --from host --to foreign")).prints();
     for (mode, uid) in [("isolated", 4_000_000_000u32), ("dynamic", 65_535)] {
         let cgroup = format!("/sys/fs/cgroup/{mode}");
         let mut command = sh(&format!(
             "mkdir {cgroup}; echo $$ > {cgroup}/cgroup.procs; chown -R {USER} {cgroup}
-             exec setpriv --reuid {USER} --regid {GROUP} --clear-groups isons run --{mode} --rootfs {TREE} -- /sbin/init"
+             exec setpriv --reuid {USER} --regid {GROUP} --clear-groups isons run --{mode} --rootfs {tree} -- /sbin/init"
         ));
-        assert_eq!(boot(TREE, &mut command, &format!("setpriv --reuid {uid} id -u")), format!("running\n{uid}\n"));
+        assert_eq!(boot(&tree, &mut command, &format!("setpriv --reuid {uid} id -u")), format!("running\n{uid}\n"));
     }
-    sh(&format!("isons shift {TREE} --from foreign --to host; chown 0:0 /srv")).prints();
+    sh(&format!("isons shift {tree} --from foreign --to host")).prints();
+    assert_eq!(sh(&format!("stat -c %u:%g {tree}/etc/shadow {tree}/finished")).prints(), "0:42\n0:0");
 }
