@@ -27,15 +27,20 @@ fn no_unit_fails_and_a_user_can_log_in() {
 
 #[test]
 fn services_that_the_policy_would_break_are_named_beforehand() {
-    let unit = "[Service]\nType=oneshot\nDynamicUser=yes\nStateDirectory=a b c d\nLogsDirectory=e\nExecStart=true\n";
+    let unit = "[Unit]\nStartLimitIntervalSec=0\n\
+                [Service]\nType=oneshot\nDynamicUser=yes\nStateDirectory=a b c d\nLogsDirectory=e\nExecStart=true\n";
     std::fs::write("/run/systemd/system/many.service", unit).unwrap();
     let policy = std::env::var("POLICY").unwrap();
     let started = run(&[ISONS, "guard", "start", "--policy", &policy]);
     assert_eq!((started.status, started.stderr.contains("many.service")), (0, policy == "strict"));
     assert!(run(&[ISONS, "doctor"]).stdout.contains("from starting: many.service"));
 
-    // Whether the kernel frees one namespace before systemd maps the next is a race.
-    let fails = (0..3).any(|_| run(&["systemctl", "start", "many"]).status != 0);
+    // Whether the kernel frees one namespace before systemd maps the next is a race. After a refused probe, systemd
+    // chowns a directory and never idmaps it again, so each try needs new ones.
+    let fails = (0..if policy == "strict" { 100 } else { 5 }).any(|_| {
+        sh("rm -rf /var/lib/private/[a-d] /var/log/private/e").ok();
+        run(&["systemctl", "start", "many"]).status != 0
+    });
     assert_eq!(fails, policy == "strict");
     sh("rm /run/systemd/system/many.service; systemctl reset-failed many || true").ok();
 }
