@@ -190,7 +190,7 @@ fn parse(output: &str) -> BTreeMap<String, Report> {
     let programs = output.split("@run ").filter_map(|section| section.split_once('\n'));
     let reports = programs.map(|(program, output)| {
         let results = output.lines().filter_map(parse_result).collect();
-        let status = output.rsplit_once("@status ").and_then(|(_, status)| status.trim().parse().ok());
+        let status = output.rsplit_once("@status ").and_then(|(_, rest)| rest.lines().next()?.parse().ok());
         (program.to_owned(), Report { results, status, output: output.to_owned() })
     });
     reports.collect()
@@ -214,6 +214,11 @@ mod tests {
         let reports = parse("@run a\nok 1 x\n# ok 9\nnot ok 2 y\nok 3 z # SKIP why\n@status 1\n@run b\nok 1 x\n");
         assert_eq!(reports["a"].outcome(), (vec![Verdict::Passed, Verdict::Failed, Verdict::Skipped], Some(1)));
         assert_eq!(reports["b"].outcome(), (vec![Verdict::Passed], None));
+    }
+
+    #[test]
+    fn a_child_that_outlives_its_program_does_not_hide_the_status() {
+        assert_eq!(parse("@run a\nok 1 x\n@status 1\nChild: exiting\n")["a"].status, Some(1));
     }
 
     #[test]
