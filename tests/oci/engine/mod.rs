@@ -5,7 +5,7 @@ mod promises;
 
 use std::sync::Once;
 
-use isons_tests::{Finished, isons, sh};
+use isons_tests::{Finished, eventually, isons, sh};
 
 use crate::host::cleanly;
 
@@ -38,10 +38,13 @@ impl Engine {
                 self.sh("[ $E = podman ] || systemctl start docker").ok();
                 // Builds have no option for a runtime, so it is the default as well.
                 isons(&["oci", "install", self.name(), "--default"]).ok();
-                self.sh(
-                    "[ $E = podman ] || systemctl reload docker; $E import -c 'ENV PATH=/bin:/usr/bin' tree.tar box",
-                )
-                .ok();
+                if self == Self::Docker {
+                    sh("systemctl reload docker").ok();
+                    eventually("Docker knew the runtime", || {
+                        sh("docker info -f '{{.DefaultRuntime}}'").ok() == "isons"
+                    });
+                }
+                self.sh("$E import -c 'ENV PATH=/bin:/usr/bin' tree.tar box").ok();
             });
             let outcome = std::panic::catch_unwind(|| body(self));
             self.sh("for id in $($E ps -aq); do $E kill $id || true; done; $E ps -aq | xargs -r $E rm -fv || [ $E = podman ]").ok();
