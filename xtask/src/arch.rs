@@ -14,6 +14,21 @@ pub(crate) enum Arch {
     Arm64,
 }
 
+/// A machine that Kbuild compiles for, whether the lab can boot it or not.
+#[derive(Clone, Copy)]
+pub(crate) struct Target {
+    /// Kbuild's name for it, and that of its directory under `arch/`.
+    pub(crate) name: &'static str,
+    /// What its compiler's name starts with.
+    pub(crate) prefix: &'static str,
+}
+
+impl Target {
+    pub(crate) const X86: Self = Self { name: "x86", prefix: "" };
+    const ARM64: Self = Self { name: "arm64", prefix: "aarch64-linux-gnu-" };
+    pub(crate) const S390: Self = Self { name: "s390", prefix: "s390x-linux-gnu-" };
+}
+
 impl Arch {
     fn pick<T>(self, x86_64: T, arm64: T) -> T {
         if self == Self::X86_64 { x86_64 } else { arm64 }
@@ -28,9 +43,8 @@ impl Arch {
         self.pick("amd64", "arm64")
     }
 
-    /// Kbuild's name for it, and that of its directory under `arch/`.
-    pub(crate) fn kbuild(self) -> &'static str {
-        self.pick("x86", "arm64")
+    pub(crate) fn kbuild(self) -> Target {
+        self.pick(Target::X86, Target::ARM64)
     }
 
     /// The kernel that QEMU boots, in `arch/NAME/boot`.
@@ -44,7 +58,7 @@ impl Arch {
 
     /// The name of its `gcc`, `strip` or other tool of the toolchain.
     pub(crate) fn tool(self, name: &str) -> String {
-        format!("{}{name}", self.pick("", "aarch64-linux-gnu-"))
+        format!("{}{name}", self.kbuild().prefix)
     }
 
     /// The program, and what brings it.

@@ -178,6 +178,8 @@ fn build(linux: Linux, collections: &[&str]) -> Result<PathBuf> {
                     "../".repeat(collection.split('/').count() + 3)
                 ))
                 .env_remove("MAKEFLAGS")
+                .env_remove("ARCH")
+                .env_remove("CROSS_COMPILE")
                 .current_dir(checkout.path.join(SELFTESTS).join(collection))
                 .read()
                 .with_context(|| format!("cannot build the {collection} selftests"))?;

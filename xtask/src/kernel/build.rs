@@ -88,7 +88,7 @@ pub(super) fn image(linux: Linux, flavour: Flavour, arch: Arch, own: &Own) -> Re
         (None, Flavour::Base) => source.base_tree()?,
         (None, _) => source.series_tree()?,
     };
-    let machine = if arch.is_foreign() { fragment(arch.kbuild())? } else { String::new() };
+    let machine = if arch.is_foreign() { fragment(arch.kbuild().name)? } else { String::new() };
     let config = flavour.config(linux)? + &machine + &own.config;
     // The lab's own kernels have built in all that the tests need.
     let with_modules = *own != Own::default();
@@ -98,7 +98,7 @@ pub(super) fn image(linux: Linux, flavour: Flavour, arch: Arch, own: &Own) -> Re
     let entry = cache::entry("kernels", &key, |entry| {
         setup::need(&[Need::KERNEL_BUILD])?;
         let mut checkout = resume(&source, &name, &tree)?;
-        checkout.arch = arch;
+        checkout.target = arch.kbuild();
         let result = configure(&checkout, &config).context(DidNotBuild)?;
         let with_modules = with_modules && result.contains("\nCONFIG_MODULES=y");
         let label = format!(
@@ -107,7 +107,7 @@ pub(super) fn image(linux: Linux, flavour: Flavour, arch: Arch, own: &Own) -> Re
         );
         let image = arch.kernel_image();
         compile(&checkout, &label, |make| _ = make.arg(image).args(with_modules.then_some("modules")))?;
-        let boot = format!("arch/{}/boot/{image}", arch.kbuild());
+        let boot = format!("arch/{}/boot/{image}", checkout.target.name);
         for (from, to) in [(boot.as_str(), "bzImage"), ("vmlinux", "vmlinux"), (".config", "config")] {
             fs::copy(checkout.path.join(OBJECTS).join(from), entry.join(to))?;
         }
@@ -168,9 +168,8 @@ pub(crate) fn make(checkout: &Checkout) -> Command {
         .arg(format!("O={OBJECTS}"))
         .arg(format!("-j{}", process::jobs()));
     make.env("KBUILD_BUILD_USER", "isons").env("KBUILD_BUILD_HOST", "lab").env_remove("MAKEFLAGS");
-    if checkout.arch.is_foreign() {
-        make.args([format!("ARCH={}", checkout.arch.kbuild()), format!("CROSS_COMPILE={}", checkout.arch.tool(""))]);
-    }
+    // A kernel developer's shell may have set these for another machine.
+    make.env("ARCH", checkout.target.name).env("CROSS_COMPILE", checkout.target.prefix);
     make
 }
 

@@ -11,6 +11,7 @@ use clap::ValueEnum;
 use super::build::{self, Flavour, OBJECTS};
 use super::source::{Checkout, Source};
 use super::{checkpatch, edit, layout, series};
+use crate::arch::Target;
 use crate::process::Run;
 use crate::setup::{self, Need};
 
@@ -33,21 +34,12 @@ const AT_RISK: [&[&str]; 2] = [
 /// Files that match this name an id type, or look as if they reach into one.
 const USES_IDS: &str = r"\b(k|vfs)[ug]id_t\b|[ug]id(\(\w*\))?\.(val|raw)\b";
 
-/// A machine to compile for.
-#[derive(Clone, Copy)]
-struct Target {
-    /// Kbuild's name for it, and that of its directory under `arch/`.
-    arch: &'static str,
-    /// What its compiler's name starts with.
-    prefix: &'static str,
-}
-
-const X86: Target = Target { arch: "x86", prefix: "" };
-const S390: Target = Target { arch: "s390", prefix: "s390x-linux-gnu-" };
-
 /// Each machine for `allmodconfig`, with the options to turn off for it.
-const MACHINES: [(&str, Target, &[&str]); 3] =
-    [("x86-64", X86, &[]), ("i386", X86, &["64BIT"]), ("s390x, which is big-endian", S390, &[])];
+const MACHINES: [(&str, Target, &[&str]); 3] = [
+    ("x86-64", Target::X86, &[]),
+    ("i386", Target::X86, &["64BIT"]),
+    ("s390x, which is big-endian", Target::S390, &[]),
+];
 
 type Files = BTreeSet<String>;
 
@@ -75,18 +67,23 @@ pub(super) fn run(source: &Source, own_tree: Option<&Path>, parts: &[Part], full
     let last = source.patched_tree(patches)?;
     let touched = changed(source, &source.base_tree()?, &last)?;
     let lab_config = || build::configure(&source.checkout("check", &last)?, &Flavour::Patched.config(source.linux)?);
+    let checkout_for = |target: Target, tree: &str| {
+        let mut checkout = source.checkout("check", tree)?;
+        checkout.target = target;
+        anyhow::Ok(checkout)
+    };
     let compile_for = |target: Target, what: &str, tree: &str, config: &str, off: &[&str], files: &Files| {
-        let checkout = source.checkout("check", tree)?;
-        configure(&checkout, target, config, off)?;
-        let targets = if full { vec!["all".into()] } else { configured_objects(&checkout, target, files)? };
+        let checkout = checkout_for(target, tree)?;
+        configure(&checkout, config, off)?;
+        let targets = if full { vec!["all".into()] } else { configured_objects(&checkout, files)? };
         let count = if full { "a kernel".into() } else { format!("{} of {} files", targets.len(), files.len()) };
-        let mut make = target.make(&checkout);
+        let mut make = build::make(&checkout);
         make.args(["--silent", "--keep-going", "KCFLAGS=-Werror"]);
         make.args(if targets.is_empty() { vec!["prepare".into()] } else { targets });
         make.step(&format!("Compiling {count} {what}"))
     };
     let compile = |what: &str, tree: &str, config: &str, off: &[&str], files: &Files| {
-        compile_for(X86, what, tree, config, off, files)
+        compile_for(Target::X86, what, tree, config, off, files)
     };
     let at_risk = || {
         let mut files = touched.clone();
@@ -126,7 +123,7 @@ pub(super) fn run(source: &Source, own_tree: Option<&Path>, parts: &[Part], full
                 setup::need(&[Need::BIG_ENDIAN])?;
                 let files = &at_risk()? | &matching(source, &last, &[USES_IDS])?;
                 for (machine, target, off) in MACHINES {
-                    let config = allmodconfig(&source.checkout("check", &last)?, target)?;
+                    let config = allmodconfig(&checkout_for(target, &last)?)?;
                     compile_for(target, &format!("under allmodconfig for {machine}"), &last, &config, off, &files)?;
                 }
             }
@@ -145,16 +142,8 @@ fn commits_as_patches(tree: &Path, directory: &Path) -> Result<Vec<PathBuf>> {
     Ok(names.lines().map(Into::into).collect())
 }
 
-impl Target {
-    fn make(self, checkout: &Checkout) -> Command {
-        let mut make = build::make(checkout);
-        make.args([format!("ARCH={}", self.arch), format!("CROSS_COMPILE={}", self.prefix)]);
-        make
-    }
-}
-
-fn allmodconfig(checkout: &Checkout, target: Target) -> Result<String> {
-    target.make(checkout).arg("allmodconfig").read()?;
+fn allmodconfig(checkout: &Checkout) -> Result<String> {
+    build::make(checkout).arg("allmodconfig").read()?;
     Ok(fs::read_to_string(config_path(checkout))?)
 }
 
@@ -163,14 +152,12 @@ fn config_path(checkout: &Checkout) -> PathBuf {
 }
 
 /// Uses `config` without the options `off`, and without debug information and sanitizers, which would only cost time.
-fn configure(checkout: &Checkout, target: Target, config: &str, off: &[&str]) -> Result<()> {
+fn configure(checkout: &Checkout, config: &str, off: &[&str]) -> Result<()> {
     const COSTLY: [&str; 4] = ["CONFIG_DEBUG_INFO", "CONFIG_KASAN", "CONFIG_KCOV", "CONFIG_UBSAN"];
     let kept = config.lines().filter(|line| !COSTLY.iter().any(|name| line.contains(name))).map(str::to_owned);
     let lines: Vec<_> = kept.chain(off.iter().map(|name| format!("CONFIG_{name}=n"))).collect();
-    fs::create_dir_all(checkout.path.join(OBJECTS))?;
-    fs::write(config_path(checkout), lines.join("\n") + "\n")?;
-    target.make(checkout).args(["olddefconfig", "syncconfig"]).arg("-j1").read()?;
-    let result = fs::read_to_string(config_path(checkout))?;
+    let result = build::use_config(checkout, &(lines.join("\n") + "\n"))?;
+    build::make(checkout).arg("syncconfig").read()?;
     for name in off {
         ensure!(!result.contains(&format!("\nCONFIG_{name}=")), "Kconfig turned CONFIG_{name} on again");
     }
@@ -192,17 +179,17 @@ fn matching(source: &Source, tree: &str, patterns: &[&str]) -> Result<Files> {
 }
 
 /// The objects of those `files` that the config builds. Asked for another, make would try to compile it anyway.
-fn configured_objects(checkout: &Checkout, target: Target, files: &Files) -> Result<Vec<String>> {
+fn configured_objects(checkout: &Checkout, files: &Files) -> Result<Vec<String>> {
     // Kbuild is silent if it cannot find the config, and then lists only what every kernel has.
     let has_user_ns = fs::read_to_string(config_path(checkout))?.contains("\nCONFIG_USER_NS=y");
-    let lists_it = kbuild_entries(checkout, target, "kernel")?.contains("kernel/user_namespace.o");
+    let lists_it = kbuild_entries(checkout, "kernel")?.contains("kernel/user_namespace.o");
     ensure!(lists_it == has_user_ns, "Kbuild's list of objects does not follow the config");
 
     let mut wanted: BTreeMap<_, _> =
         files.iter().filter_map(|file| Some((format!("{}.o", file.strip_suffix(".c")?), false))).collect();
     let mut directories = vec![".".to_owned(), "lib".to_owned()];
     while let Some(directory) = directories.pop() {
-        for entry in kbuild_entries(checkout, target, &directory)?.split_whitespace() {
+        for entry in kbuild_entries(checkout, &directory)?.split_whitespace() {
             let entry = entry.trim_start_matches("./");
             if let Some(built) = wanted.get_mut(entry) {
                 *built = true;
@@ -216,11 +203,11 @@ fn configured_objects(checkout: &Checkout, target: Target, files: &Files) -> Res
 }
 
 /// The objects and subdirectories that Kbuild makes in `directory`.
-fn kbuild_entries(checkout: &Checkout, target: Target, directory: &str) -> Result<String> {
+fn kbuild_entries(checkout: &Checkout, directory: &str) -> Result<String> {
     const LIST: &str = "--eval=list: ; @echo $(real-obj-y) $(real-obj-m) $(lib-y) $(subdir-ym)";
     Command::new("make")
         .args(["-rR", "--silent", "--file=../scripts/Makefile.build", LIST, "list", "srctree=..", "srcroot=.."])
-        .args([format!("SRCARCH={}", target.arch), format!("CC={}gcc", target.prefix)])
+        .args([format!("SRCARCH={}", checkout.target.name), format!("CC={}gcc", checkout.target.prefix)])
         .args(["need-builtin=1", "need-modorder=1", "objtree=.", "VPATH=..", &format!("obj={directory}")])
         .env_remove("MAKEFLAGS")
         .current_dir(checkout.path.join(OBJECTS))

@@ -11,7 +11,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 
 use super::{Linux, linux, series};
-use crate::arch::Arch;
+use crate::arch::{Arch, Target};
 use crate::process::Run;
 use crate::setup::{self, Need};
 use crate::{apt, cache};
@@ -28,7 +28,7 @@ pub(crate) struct Source {
 pub(crate) struct Checkout {
     pub(crate) path: PathBuf,
     /// What Kbuild builds for there.
-    pub(super) arch: Arch,
+    pub(super) target: Target,
     _lock: File,
 }
 
@@ -137,7 +137,7 @@ impl Source {
         let lock = lock_index(&index)?;
         fs::create_dir_all(&path)?;
         self.git_in(&path, &index).args(["read-tree", "--reset", "-u", tree]).read()?;
-        Ok(Checkout { path, arch: Arch::X86_64, _lock: lock })
+        Ok(Checkout { path, target: Target::X86, _lock: lock })
     }
 
     fn git_in(&self, work_tree: &Path, index: &Path) -> Command {
