@@ -9,6 +9,9 @@ use crate::{ISOLATED, inside};
 const TOTAL: &str = "kernel.userns_isolated_max";
 const PER_USER: &str = "kernel.userns_isolated_user_max";
 
+/// An allowance lasts for the whole boot, so each of these uids belongs to one test of the suite.
+const UNSPENT: [u32; 3] = [7001, 7002, 7003];
+
 fn create() -> Result<(), Errno> {
     inside(ISOLATED, || {})
 }
@@ -33,18 +36,18 @@ fn one_user_cannot_use_up_the_numbers() {
             assert_eq!(expected.map(|_| create()), expected, "for uid {user}");
         });
     };
-    attempts(2001, [Ok(()), Ok(()), Ok(()), Err(Errno::ENOSPC)]);
-    attempts(2002, [Ok(()), Ok(()), Ok(()), Err(Errno::ENOSPC)]);
+    attempts(UNSPENT[0], [Ok(()), Ok(()), Ok(()), Err(Errno::ENOSPC)]);
+    attempts(UNSPENT[1], [Ok(()), Ok(()), Ok(()), Err(Errno::ENOSPC)]);
     attempts(0, [Ok(()); 4]);
     drop(limit);
-    attempts(2001, [Ok(()); 4]);
+    attempts(UNSPENT[0], [Ok(()); 4]);
 }
 
 #[test]
 fn other_uids_in_a_nested_namespace_draw_on_the_same_allowance() {
     let _limit = Sysctl::set(PER_USER, 2);
     in_child(|| {
-        become_user(2003);
+        become_user(UNSPENT[2]);
         let outer = inside(ISOLATED, || {
             assert_eq!(create(), Ok(()));
             become_user(77);
