@@ -90,7 +90,7 @@ fn plan_suite<'a>(
     for &spec in &specs {
         let is_main = spec.kernel == Kernel::Patched && !spec.arch.is_foreign();
         // Kubernetes has time limits of its own, which an emulated node only just keeps without KASAN.
-        let debug_too = is_main && ((args.full && !spec.cluster) || args.kernel == Some(Kernel::Debug));
+        let debug_too = is_main && !spec.cluster && (args.full || args.kernel == Some(Kernel::Debug));
         let kernels = match &args.kernel {
             Some(kernel @ Kernel::Debian(_)) => vec![kernel.clone()],
             Some(file @ Kernel::File(_)) if is_main => vec![file.clone()],
