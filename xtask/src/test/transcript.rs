@@ -46,8 +46,10 @@ impl Write for Transcript<'_> {
 fn state(output: &str) -> Option<String> {
     let (earlier, last) = output.rsplit_once('\n')?;
     let test = last.strip_prefix("test ")?.strip_suffix(" ... ")?;
-    let count = |verdict| earlier.lines().filter(|line| line.starts_with("test ") && line.ends_with(verdict)).count();
-    Some(format!("{} ok and {} not, now {test}", count("ok"), count("FAILED")))
+    let with = |verdict| earlier.lines().filter_map(move |line| line.strip_prefix("test ")?.strip_suffix(verdict));
+    // A run that is cut short never prints what was held back, so this may be all that is told of a failure.
+    let failures = String::from_iter(with(" ... FAILED").map(|name| format!("{name} failed, ")));
+    Some(format!("{} ok, {failures}now {test}", with(" ... ok").count()))
 }
 
 #[cfg(test)]
@@ -55,10 +57,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_sign_of_life_names_the_test_that_has_just_started_and_counts_failures() {
+    fn a_sign_of_life_names_the_test_that_has_just_started_and_those_that_failed() {
         let output = "\nrunning 4 tests\ntest a ... ok\ntest b ... FAILED\ntest c ... ok\n";
         assert_eq!(state(output), None);
         assert_eq!(state(&format!("{output}test d::")), None);
-        assert_eq!(state(&format!("{output}test d::e ... ")).as_deref(), Some("2 ok and 1 not, now d::e"));
+        assert_eq!(state(&format!("{output}test d::e ... ")).as_deref(), Some("2 ok, b failed, now d::e"));
     }
 }
