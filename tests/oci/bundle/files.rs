@@ -1,4 +1,4 @@
-//! A container's root, volumes, devices, streams and cgroup.
+//! A container's root, volumes, devices and streams.
 
 use isons_tests::{run, sh};
 use serde_json::json;
@@ -91,17 +91,6 @@ fn the_user_can_open_its_pipes_and_a_stored_stream_keeps_its_owner() {
             let script = "cd /srv/oci/streams; { isons-oci create streams; isons-oci start streams; } 2> log | head -1
                 isons-oci exec --user 7 streams sh -c 'echo exec > /dev/stdout' | cat; stat -c %u log /dev/null";
             assert_eq!(sh(script).ok(), "run\nexec\n0\n0");
-        }
-    });
-}
-
-#[test]
-fn root_inside_manages_its_cgroup_below_the_limits() {
-    cleanly(|| {
-        for mut bundle in in_each_mode(|| Bundle::new("limited")) {
-            bundle.config["linux"]["resources"] = json!({ "pids": { "limit": 20 } });
-            let script = "cd /sys/fs/cgroup; mkdir sub; echo $$ > sub/cgroup.procs; echo 99 > pids.max || cat pids.max";
-            assert_eq!(bundle.run(script).ok(), "20");
         }
     });
 }

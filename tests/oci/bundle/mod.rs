@@ -1,5 +1,6 @@
 //! The runtime on its own, with bundles written here.
 
+mod cgroup;
 mod failure;
 mod files;
 mod ids;

@@ -49,6 +49,7 @@ pub(crate) fn create(crun: &Crun<'_>, target: &Target) -> Result<u8> {
     };
     let mut record = Record::new(root, id, &space)?;
     (record.name, record.bonds) = (name, sharing.bonds.clone());
+    record.has_init_system = init_system::is_command_of(&config.spec);
     lock.save(&record)?;
     drop(lock);
 

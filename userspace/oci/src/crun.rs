@@ -15,6 +15,7 @@ use nix::sched::CloneFlags;
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{AccessFlags, access};
+use serde_json::Value;
 
 use crate::args::Invocation;
 use crate::process::{self, Process};
@@ -44,6 +45,13 @@ pub(crate) fn init_process(root: &Path, id: &str) -> Option<Process> {
     serde_json::from_slice(&fs::read(status_file(root, id)).ok()?).ok()
 }
 
+/// The container's top cgroup, from crun's state and relative to the root of the hierarchy. It may have none.
+pub(crate) fn cgroup(root: &Path, id: &str) -> Option<PathBuf> {
+    let status: Value = serde_json::from_slice(&fs::read(status_file(root, id)).ok()?).ok()?;
+    let path = status["cgroup-path"].as_str()?.trim_start_matches('/');
+    (!path.is_empty()).then(|| path.into())
+}
+
 /// The file that is there from the end of a container's `create` to its `delete`.
 pub(crate) fn status_file(root: &Path, id: &str) -> PathBuf {
     root.join(id).join("status")
@@ -71,7 +79,12 @@ impl<'a> Crun<'a> {
 
     /// Becomes crun. Returns only on failure.
     pub(crate) fn replace_us(&self) -> Result<u8> {
-        Err(self.command(&[]).exec()).with_context(|| self.cannot_run())
+        self.replace_us_with(&[])
+    }
+
+    /// The same, with more `options` for the command.
+    pub(crate) fn replace_us_with(&self, options: &[OsString]) -> Result<u8> {
+        Err(self.command(options).exec()).with_context(|| self.cannot_run())
     }
 
     /// Runs crun to its end, and returns its status.

@@ -15,6 +15,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use crate::args::HAND_OVER_CGROUP;
+use crate::cgroup;
 use crate::config::Config;
 use crate::space::{self, Space};
 
@@ -78,7 +79,7 @@ pub(crate) fn cgroup_hook() -> Result<()> {
     let namespace = space::outermost(UserNs::of_process(Pid::from_raw(pid))?)?;
     let space = Space::of(namespace.context("the container has no user namespace")?)?;
     for name in DELEGATED {
-        match File::open(Path::new("/sys/fs/cgroup").join(&path).join(name)) {
+        match File::open(Path::new(cgroup::MOUNT).join(&path).join(name)) {
             Err(error) if error.kind() == ErrorKind::NotFound && name.starts_with("memory.") => {}
             file => give(file?.as_fd(), &space).context("cannot give the container its cgroup")?,
         }

@@ -8,17 +8,21 @@ use std::path::Path;
 use anyhow::Result;
 use serde_json::json;
 
-use crate::config::Config;
-
-const CGROUP: &str = "/sys/fs/cgroup";
+use crate::cgroup::MOUNT as CGROUP;
+use crate::config::{Config, Spec};
 
 /// systemd would mount these itself, if it had CAP_SYS_ADMIN.
 const VOLATILE: [(&str, &str); 3] = [("/run", "mode=755"), ("/run/lock", "mode=1777"), ("/tmp", "mode=1777")];
 
-/// Does nothing unless the command is an init system's, by the names that podman goes by.
+/// Whether the command is an init system's, by the names that podman goes by.
+pub(crate) fn is_command_of(spec: &Spec) -> bool {
+    let program = spec.process.args.first().map_or("", String::as_str);
+    ["/sbin/init", "/usr/sbin/init", "/usr/local/sbin/init"].contains(&program) || program.ends_with("/systemd")
+}
+
+/// Does nothing unless the command is an init system's.
 pub(crate) fn provide_for(config: &mut Config) -> Result<()> {
-    let program = config.spec.process.args.first().map_or("", String::as_str);
-    if !["/sbin/init", "/usr/sbin/init", "/usr/local/sbin/init"].contains(&program) && !program.ends_with("/systemd") {
+    if !is_command_of(&config.spec) {
         return Ok(());
     }
     let position =

@@ -9,6 +9,7 @@
 #![warn(missing_docs)]
 
 mod args;
+mod cgroup;
 mod config;
 mod create;
 mod crun;

@@ -11,10 +11,10 @@ use nix::sys::signal::{Signal, kill};
 use crate::args::Target;
 use crate::config::{self, Process, User};
 use crate::crun::{self, Crun};
-use crate::handover;
 use crate::record::{Lock, Record};
 use crate::request::Named;
 use crate::space::{self, Space};
+use crate::{cgroup, handover};
 
 /// How long `delete --force` lets a `create` finish before it kills that.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -33,6 +33,7 @@ pub(crate) fn pass_on(crun: &Crun<'_>, id: &str) -> Result<u8> {
 
 pub(crate) fn exec(crun: &Crun<'_>, target: &Target) -> Result<u8> {
     require(crun, &target.id)?;
+    let mut options = Vec::new();
     // For a container that has stopped, crun has the right words.
     if let Some(record) = Record::find(&crun.invocation.globals.root, &target.id)?
         && let Some(namespace) = record.open_namespace()
@@ -41,9 +42,14 @@ pub(crate) fn exec(crun: &Crun<'_>, target: &Target) -> Result<u8> {
             space::require(maps, &Named::of_user(&user(target)?))?;
         }
         refresh(&record);
+        if target.option("cgroup").is_none()
+            && let Some(cgroup) = cgroup::for_exec(&record)
+        {
+            options = vec!["--cgroup".into(), cgroup.into()];
+        }
         handover::pipes(&Space { namespace, maps: record.maps })?;
     }
-    crun.replace_us()
+    crun.replace_us_with(&options)
 }
 
 /// The user that `exec` is to run as. crun refuses a `--user` that is not `UID[:GID]`.

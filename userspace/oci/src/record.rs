@@ -41,6 +41,9 @@ pub(crate) struct Record {
     pub(crate) maps: Option<Maps>,
     /// Whoever has one of these too gets the same user namespace.
     pub(crate) bonds: Vec<String>,
+    /// Whether its command is an init system's. A record from an older runtime does not say.
+    #[serde(default)]
+    pub(crate) has_init_system: bool,
     /// The runtime that creates the container, and its descriptor of the namespace.
     creator: (Process, RawFd),
     /// The crun that it started.
@@ -80,6 +83,7 @@ impl Record {
             namespace: space.namespace.inode(),
             maps: space.maps.clone(),
             bonds: Vec::new(),
+            has_init_system: false,
             creator: (Process::of(nix::unistd::getpid())?, space.namespace.as_fd().as_raw_fd()),
             crun: None,
             overlay: None,
