@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use isons_engines::Engine;
 use isons_idmap::Printable;
-use isons_oci::Engine;
 use isons_ranges::Host;
 
 use crate::state;

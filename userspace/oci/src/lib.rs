@@ -13,7 +13,6 @@ mod cgroup;
 mod config;
 mod create;
 mod crun;
-mod engine;
 mod handover;
 mod holders;
 mod ids;
@@ -38,7 +37,6 @@ use anyhow::Result;
 use crate::args::{Action, Invocation};
 use crate::crun::Crun;
 pub use crate::crun::find_program;
-pub use crate::engine::{Engine, Registration};
 pub use crate::probe::isolates_overlays;
 pub use crate::record::{Container, containers};
 

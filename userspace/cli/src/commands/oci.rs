@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Context;
+use isons_engines::Engine;
 use isons_idmap::Printable;
-use isons_oci::{Engine, find_program};
+use isons_oci::find_program;
 use isons_ranges::Host;
 use serde_json::json;
 

@@ -3,8 +3,9 @@
 use std::path::Path;
 
 use isons_doctor::{Check, Files, Outcome};
+use isons_engines::{Engine, Registration};
 use isons_idmap::Printable;
-use isons_oci::{Engine, Registration, find_program};
+use isons_oci::find_program;
 use isons_ranges::Host;
 
 /// The checks that the mode `oci` depends on.

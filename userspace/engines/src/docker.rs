@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use serde_json::{Map, Value, json};
 
-use super::{NAME, Registration};
+use crate::{NAME, Registration};
 
 const RUNTIMES: &str = "runtimes";
 const DEFAULT: &str = "default-runtime";

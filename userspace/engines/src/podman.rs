@@ -3,8 +3,8 @@
 use anyhow::{Context, Result};
 use isons_ranges::Host;
 
-use super::toml_lines::Document;
-use super::{NAME, Registration};
+use crate::toml_lines::Document;
+use crate::{NAME, Registration};
 
 const MAIN_FILE: &str = "etc/containers/containers.conf";
 const ENGINE: &[&str] = &["engine"];
@@ -13,7 +13,7 @@ const RUNTIMES: &[&str] = &["engine", "runtimes"];
 /// podman reads no drop-in while its main file is broken.
 pub(super) fn check_main_file(host: &Host) -> Result<()> {
     let bytes = host.read_file(MAIN_FILE)?.unwrap_or_default();
-    super::text(&bytes).and_then(Document::parse).map(drop).with_context(|| format!("cannot read /{MAIN_FILE}"))
+    crate::text(&bytes).and_then(Document::parse).map(drop).with_context(|| format!("cannot read /{MAIN_FILE}"))
 }
 
 fn is_default(document: &Document) -> bool {

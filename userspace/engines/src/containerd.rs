@@ -3,8 +3,8 @@
 use anyhow::{Result, bail};
 use toml::Value;
 
-use super::toml_lines::Document;
-use super::{NAME, Registration};
+use crate::toml_lines::Document;
+use crate::{NAME, Registration};
 
 const SHIM: &str = "io.containerd.runc.v2";
 const DEFAULT: &str = "default_runtime_name";

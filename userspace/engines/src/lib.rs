@@ -1,5 +1,8 @@
 //! Telling a container engine of the runtime. Each engine's edit is a function from text to text.
 
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
 mod containerd;
 mod docker;
 mod podman;
