@@ -11,16 +11,11 @@ use crate::cargo::{self, Programs};
 use crate::process::Run;
 use crate::setup::{self, Need};
 
-const COMMIT: &str = "a7309bff372f02f1118657e1c62fb1a46d0a8884";
-/// Stands in for the release's xtask, so that its own code makes its package and its `setup` installs nothing.
-const PACKAGER: &str = "#![allow(dead_code)]
-mod cargo;
-mod deb;
-mod process;
-fn main() -> anyhow::Result<()> { deb::run().map(|package| print!(\"{}\", package.display())) }";
+const COMMIT: &str = "17b3c5bd4aa1a9dd59140dcb0f08f6d81f429f5a";
 
 pub(super) struct Released {
     pub(super) isons: PathBuf,
+    pub(super) runtime: PathBuf,
     pub(super) package: PathBuf,
 }
 
@@ -28,7 +23,7 @@ impl Released {
     /// Builds it unless it is cached, reusing the dependencies that `programs` were built with.
     pub(super) fn get(programs: &Programs) -> Result<Self> {
         let entry = cache::entry("released", &cache::key([COMMIT]), |entry| build(programs, entry))?;
-        Ok(Self { isons: entry.join("isons"), package: entry.join("isons.deb") })
+        Ok(Self { isons: entry.join("isons"), runtime: entry.join("isons-oci"), package: entry.join("isons.deb") })
     }
 }
 
@@ -49,7 +44,6 @@ fn build(programs: &Programs, entry: &Path) -> Result<()> {
     fs::create_dir(&tree)?;
     git().args(["archive", "--output"]).arg(tree.join("tree.tar")).arg(COMMIT).read()?;
     Command::new("tar").args(["--extract", "--touch", "--file=tree.tar"]).current_dir(&tree).read()?;
-    fs::write(tree.join("xtask/src/main.rs"), PACKAGER)?;
 
     let target = tree.join("target");
     let ours = programs.get("isons")?.ancestors().nth(2).context("no target directory")?;
@@ -60,12 +54,23 @@ fn build(programs: &Programs, entry: &Path) -> Result<()> {
         command
     };
     in_tree(cargo::command())
-        .args(["build", "--workspace", "--locked", "--bin=isons", "--bin=isons-guest-init", "--bin=xtask"])
+        .args([
+            "build",
+            "--workspace",
+            "--locked",
+            "--bin=isons",
+            "--bin=isons-oci",
+            "--bin=isons-guest-init",
+            "--bin=xtask",
+        ])
         .step(&format!("Building the last release, commit {COMMIT:.7}"))?;
     let package = in_tree(xtask_launcher::without_own_package(Command::new(target.join("debug/xtask"))))
+        .arg("deb")
         .envs([("ISONS_PROFILE", "dev"), ("SOURCE_DATE_EPOCH", &date)])
         .read()?;
     fs::copy(package, entry.join("isons.deb"))?;
-    fs::copy(target.join("debug/isons"), entry.join("isons"))?;
+    for name in ["isons", "isons-oci"] {
+        fs::copy(target.join("debug").join(name), entry.join(name))?;
+    }
     Ok(fs::remove_dir_all(tree)?)
 }

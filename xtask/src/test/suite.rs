@@ -47,6 +47,8 @@ pub(super) struct GuestSpec {
     package: Option<PathBuf>,
     /// Where in the guest to put the `isons` of the last release.
     released: Option<PathBuf>,
+    /// Where in the guest to put the `isons-oci` of the last release.
+    released_runtime: Option<PathBuf>,
     /// Where in the guest to put the Debian package of the last release.
     released_package: Option<PathBuf>,
     before_boot: Vec<String>,
@@ -95,6 +97,9 @@ impl GuestSpec {
         }
         if let Some(path) = &self.released {
             files.push((Released::get(programs)?.isons, path.clone()));
+        }
+        if let Some(path) = &self.released_runtime {
+            files.push((Released::get(programs)?.runtime, path.clone()));
         }
         if let Some(path) = &self.released_package {
             files.push((Released::get(programs)?.package, path.clone()));
