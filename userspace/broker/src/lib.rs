@@ -54,7 +54,7 @@ const MOUNT_FILE_SYSTEM: &str = "io.systemd.MountFileSystem";
 const USER_DATABASE: &str = "io.systemd.UserDatabase";
 
 /// The kernel gives the initial user namespace this inode on every system.
-const HOST_NAMESPACE: u64 = 0xEFFF_FFFD;
+const HOST_NAMESPACE: u64 = isons_sys::ns::INITIAL_INODE;
 
 /// How many ids a namespace borrows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

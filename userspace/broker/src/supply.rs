@@ -3,8 +3,9 @@
 use std::ops::Range;
 use std::sync::Mutex;
 
-use isons_idmap::{IdKind, IdMap, IdRange, Maps, Uids};
-use isons_ranges::{Host, Reservations};
+use isons_idmap::{Gids, IdKind, IdRange, Uids};
+use isons_ranges::{Host, Reservations, held_by};
+use isons_sys::scan::Namespace;
 use nix::unistd::{Group, User};
 
 use crate::broker::Broker;
@@ -92,10 +93,7 @@ impl Stock {
             self.scan(leases)?;
         }
         let reserved = self.reservations.current()?;
-        Ok(self.pools.take(size, |start| {
-            let ids = IdRange::<Uids>::constant(start, size.count());
-            !reserved.uid.overlaps(ids) && !reserved.gid.overlaps(ids.cast())
-        }))
+        Ok(self.pools.take(size, |start| !reserved.overlaps(IdRange::constant(start, size.count()))))
     }
 
     fn note_sightings(&mut self, leases: &Mutex<Leases>) -> std::result::Result<(), Error> {
@@ -122,14 +120,14 @@ impl Stock {
     }
 }
 
-/// The inode of each live child of the namespace `parent`, and the host ids that it maps.
+/// The inode of each live child of the namespace `parent`, and the host ids that it holds.
 pub(crate) fn children_of(parent: u64) -> isons_sys::Result<Vec<(u32, Vec<Range<u32>>)>> {
-    fn outside<K: IdKind>(map: &IdMap<K>) -> impl Iterator<Item = Range<u32>> {
-        map.extents().iter().map(|extent| extent.outside().start().get()..extent.outside().end())
+    fn held<K: IdKind>(namespace: &Namespace) -> impl Iterator<Item = Range<u32>> {
+        held_by::<K>(namespace).into_iter().map(|ids| ids.start().get()..ids.end())
     }
-    let host_ids = |maps: &Maps| outside(&maps.uid).chain(outside(&maps.gid)).collect();
+    let host_ids = |namespace: &Namespace| held::<Uids>(namespace).chain(held::<Gids>(namespace)).collect();
     let children = isons_sys::scan::scan()?.namespaces.into_iter().filter(|found| found.parent == Some(parent));
-    Ok(children.map(|found| (found.inode as u32, host_ids(&found.maps))).collect())
+    Ok(children.map(|found| (found.inode as u32, host_ids(&found))).collect())
 }
 
 /// Those of a namespace's `mapped` ranges that it does not have from us.

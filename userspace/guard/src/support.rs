@@ -106,12 +106,10 @@ pub(crate) fn require_root() -> Result<()> {
     use std::os::unix::fs::MetadataExt;
 
     const CAP_SYS_ADMIN: u32 = 21;
-    /// The kernel's `PROC_USER_INIT_INO`.
-    const INITIAL_NAMESPACE: u64 = 0xefff_fffd;
 
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
     let effective = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
     let capable = effective.is_some_and(|capabilities| capabilities >> CAP_SYS_ADMIN & 1 == 1);
-    let nested = fs::metadata("/proc/self/ns/user").is_ok_and(|ns| ns.ino() != INITIAL_NAMESPACE);
+    let nested = fs::metadata("/proc/self/ns/user").is_ok_and(|ns| ns.ino() != isons_sys::ns::INITIAL_INODE);
     if capable && !nested && nix::unistd::geteuid().is_root() { Ok(()) } else { Err(Error::NotRoot) }
 }

@@ -53,9 +53,7 @@ fn first_overlap<K: IdKind>(host: &Host, file: &SubidFile<K>, pool: IdRange<K>) 
 /// The lowest whole blocks that nothing has set aside.
 fn free_pool(host: &Host) -> Result<Option<IdRange<Uids>>> {
     let mut reservations = Reservations::new(host.clone());
-    let reserved = reservations.current()?;
-    let gids: IdSet<Uids> = reserved.gid.stretches().iter().map(|ids| ids.cast()).collect();
-    let free = IdSet::from(IdRange::constant(BLOCK, SUGGESTED_END - BLOCK)).without(&reserved.uid).without(&gids);
+    let free = IdSet::from(IdRange::constant(BLOCK, SUGGESTED_END - BLOCK)).without(&reservations.current()?.either());
     Ok(free.stretches().iter().find_map(|stretch| {
         let ids = IdRange::new(stretch.start().get().next_multiple_of(BLOCK), SUGGESTED_IDS).ok()?;
         stretch.covers(ids).then_some(ids)

@@ -21,13 +21,13 @@ mod named;
 mod other_files;
 mod pool;
 mod replace;
-mod reserved;
 mod room;
 mod store;
 mod subid;
 mod subid_edit;
 mod subid_source;
 mod survey;
+mod taken;
 
 pub use allocate::{Allocation, Request};
 pub use error::{Error, Result};
@@ -37,11 +37,11 @@ pub use map_arg::MapArg;
 pub use map_check::MapCheck;
 pub use named::{Listing, PoolUse, Usage};
 pub use replace::replace_file;
-pub use reserved::{Reservations, Reserved};
 pub use store::{Name, NamedRange, Raw};
 pub use subid::{Check, SubidFiles};
 pub use subid_edit::Edited;
 pub use subid_source::{Directory, SourceLine, SubidSource};
+pub use taken::{Reservations, Taken, held_by};
 
 /// A result, and what its user should be told besides.
 #[derive(Debug)]

@@ -87,7 +87,7 @@ impl Judge<'_> {
             check.faults.push(remark);
         }
         let is_claim = |party: &Party, ids: IdRange<K>| !matches!(party, Party::Namespace { owner_uid, .. } if ids.count() == 1 && ids.start().get() == *owner_uid);
-        let holders: Vec<_> = self.live.holders::<K>().filter(|holder| is_claim(&holder.party, holder.ids)).collect();
+        let holders: Vec<_> = self.live.mappers::<K>().filter(|holder| is_claim(&holder.party, holder.ids)).collect();
         let held: IdSet<K> = holders.iter().map(|holder| holder.ids).collect();
         for (written, ids) in claims.iter().filter(|(_, ids)| held.overlaps(*ids)).take(MAX_RELATED) {
             let Some((party, shared)) = holders.iter().find_map(|it| Some((&it.party, it.ids.intersection(*ids)?)))

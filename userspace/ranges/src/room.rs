@@ -8,7 +8,7 @@ use isons_idmap::{Gids, IdKind, IdRange, IdSet, Uids};
 
 use crate::pool::Pools;
 use crate::survey::Survey;
-use crate::{Holder, Host, Name, Party, Result, SubidSource};
+use crate::{Holder, Host, Name, Party, Result, SubidSource, taken};
 
 pub(crate) struct Rooms {
     pub(crate) owner: Option<&'static str>,
@@ -62,8 +62,8 @@ impl<K: IdKind> Room<K> {
             None => format!("the built-in range, since there is no {shown}"),
         };
         let mut room = Self { pool, free: IdSet::default(), origin, file, common: common.clone() };
-        let entries = room.reserving_entries().filter_map(|entry| entry.range());
-        room.free = room.pool.free(entries.chain(common.survey.holders().map(|holder| holder.ids)));
+        let taken = taken::of_kind(&common.survey, room.reserving_entries());
+        room.free = room.pool.free(taken.stretches().iter().copied());
         room
     }
 

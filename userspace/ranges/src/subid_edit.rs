@@ -10,7 +10,7 @@ use crate::replace::{Staged, with_suffix};
 use crate::subid::file_name;
 use crate::subid_source::avoiding;
 use crate::survey::Survey;
-use crate::{Error, Host, Party, Result, SubidFiles};
+use crate::{Error, Host, Result, SubidFiles};
 
 /// The outcome of a change to one owner's entries.
 #[derive(Debug)]
@@ -217,11 +217,6 @@ fn with_entries<K: IdKind>(file: &SubidFile<K>, user: &User, grants: &[Grant]) -
 }
 
 fn taken<K: IdKind>(survey: &Survey, file: &SubidFile<K>, own: Option<IdRange<K>>) -> IdSet<K> {
-    // A namespace that maps nearly every id, as `PrivateUsers=full` does, has no range to avoid.
-    let has_a_range = |holder: &crate::Holder<K>| {
-        !matches!(holder.party, Party::Namespace { .. }) || holder.ids.count() <= u32::MAX / 2
-    };
-    let others = survey.holders::<K>().filter(has_a_range).map(|holder| holder.ids);
-    let entries = file.entries().filter_map(|entry| entry.range());
-    entries.chain(others).chain(own).chain([IdRange::FOREIGN]).collect()
+    let taken = crate::taken::of_kind(survey, file.entries());
+    taken.stretches().iter().copied().chain(own).chain([IdRange::FOREIGN]).collect()
 }

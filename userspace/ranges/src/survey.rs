@@ -3,10 +3,10 @@
 use std::fs;
 
 use isons_idmap::accounts::Accounts;
-use isons_idmap::{IdKind, IdRange, Kind, Printable};
+use isons_idmap::{IdKind, IdRange, Printable};
 use isons_sys::scan::{Namespace, scan};
 
-use crate::{Holder, Host, NamedRange, Party, Result};
+use crate::{Holder, Host, NamedRange, Party, Result, taken};
 
 pub(crate) struct Survey {
     accounts: Accounts,
@@ -59,13 +59,19 @@ impl Live {
         })
     }
 
+    /// The ids that they keep from being handed out.
     pub(crate) fn holders<K: IdKind>(&self) -> impl Iterator<Item = Holder<K>> {
-        self.namespaces.iter().flat_map(|(party, Namespace { maps, .. })| {
-            let ranges: Vec<IdRange<K>> = match K::KIND {
-                Kind::Uid => maps.uid.extents().iter().map(|it| it.outside().cast()).collect(),
-                Kind::Gid => maps.gid.extents().iter().map(|it| it.outside().cast()).collect(),
-            };
-            ranges.into_iter().map(|ids| Holder { party: party.clone(), ids })
+        self.each(taken::held_by)
+    }
+
+    /// All that they map, which is what the guard goes by.
+    pub(crate) fn mappers<K: IdKind>(&self) -> impl Iterator<Item = Holder<K>> {
+        self.each(taken::mapped_by)
+    }
+
+    fn each<K: IdKind>(&self, ids_of: fn(&Namespace) -> Vec<IdRange<K>>) -> impl Iterator<Item = Holder<K>> {
+        self.namespaces.iter().flat_map(move |(party, namespace)| {
+            ids_of(namespace).into_iter().map(|ids| Holder { party: party.clone(), ids })
         })
     }
 }

@@ -7,7 +7,8 @@
 use std::ffi::{CStr, c_int};
 use std::fs::File;
 use std::io::Write;
-use std::os::fd::{AsFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::path::Path;
 use std::{mem, ptr, thread};
 
 use nix::errno::Errno;
@@ -102,6 +103,25 @@ pub fn nest(parent: &UserNs, owner: (u32, u32), uid_map: &str, gid_map: &str) ->
     UserNs::of_process(zombie.0)
 }
 
+/// Makes a classic namespace whose owner is the uid and gid `owner`, and calls `prepare` with the /proc directory of
+/// a process in it. The caller must be root.
+pub fn new_namespace(owner: u32, prepare: impl FnOnce(&Path) -> Result<()>) -> Result<UserNs> {
+    let mut task = || {
+        // SAFETY: no pointer is read. The C library's wrappers would change the credentials of the caller too.
+        unsafe {
+            // Some hosts let only a process with capabilities make a user namespace.
+            Errno::result(libc::prctl(libc::PR_SET_SECUREBITS, libc::SECBIT_NO_SETUID_FIXUP as libc::c_ulong))?;
+            Errno::result(libc::syscall(libc::SYS_setresgid, owner, owner, owner))?;
+            Errno::result(libc::syscall(libc::SYS_setresuid, owner, owner, owner))?;
+        }
+        unshare(CloneFlags::CLONE_NEWUSER)
+    };
+    // SAFETY: the task makes only system calls.
+    let zombie = unsafe { run(libc::CLONE_FILES, &mut task) }.to("make a user namespace")?;
+    prepare(format!("/proc/{}", zombie.0).as_ref())?;
+    UserNs::of_process(zombie.0)
+}
+
 /// Gives a cgroup's file to root of an isolated namespace, whom the host has no number for.
 ///
 /// The kernel lets the file's `owner` do that from inside.
@@ -128,19 +148,7 @@ pub fn seal(detached: Mount) -> Result<Mount> {
         // Any directory will do but the root, from under which no user namespace can be made.
         let anywhere = open("/proc", OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty())?;
         detached.attach(anywhere).map_err(|error| error.errno())?;
-        fchdir(detached.as_fd())?;
-        let mut copy = -1;
-        let mut task = || {
-            let flags = libc::OPEN_TREE_CLONE | libc::OPEN_TREE_CLOEXEC | libc::AT_EMPTY_PATH as u32;
-            // SAFETY: the path is a C string.
-            copy = unsafe { libc::syscall(libc::SYS_open_tree, libc::AT_FDCWD, c"".as_ptr(), flags) };
-            Errno::result(copy).map(drop)
-        };
-        let flags = libc::CLONE_FILES | libc::CLONE_NEWUSER | libc::CLONE_NEWNS;
-        // SAFETY: the task is one system call.
-        unsafe { run(flags, &mut task) }?;
-        // SAFETY: the child opened it in the table that it shared with us.
-        Ok(unsafe { OwnedFd::from_raw_fd(copy as c_int) })
+        copy_from_below(detached.as_fd(), 0)
     };
     // The mount namespace and the working directory end with the thread.
     thread::scope(|scope| {
@@ -148,6 +156,35 @@ pub fn seal(detached: Mount) -> Result<Mount> {
         let sealed = thread.to("start a thread")?.join().unwrap_or(Err(Errno::EIO));
         sealed.map(Mount::from).to("lock a mount's flags")
     })
+}
+
+/// A copy of `attached` and the mounts below it, with their flags locked as [`seal`] locks them. None of those
+/// below can be unmounted on its own.
+pub fn locked_copy(attached: impl AsFd) -> Result<Mount> {
+    let copy = || {
+        let here = open(".", OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty())?;
+        let copy = copy_from_below(attached.as_fd(), libc::AT_RECURSIVE);
+        fchdir(here).and(copy)
+    };
+    copy().map(Mount::from).to("lock a mount's flags")
+}
+
+/// Has a child in less privileged namespaces copy `tree`, which becomes the caller's working directory: only that
+/// and the root follow a process into a new mount namespace. The child's user namespace maps no id.
+fn copy_from_below(tree: BorrowedFd<'_>, depth: c_int) -> nix::Result<OwnedFd> {
+    fchdir(tree)?;
+    let mut copy = -1;
+    let mut task = || {
+        let flags = libc::OPEN_TREE_CLONE | libc::OPEN_TREE_CLOEXEC | (libc::AT_EMPTY_PATH | depth) as u32;
+        // SAFETY: the path is a C string.
+        copy = unsafe { libc::syscall(libc::SYS_open_tree, libc::AT_FDCWD, c"".as_ptr(), flags) };
+        Errno::result(copy).map(drop)
+    };
+    let flags = libc::CLONE_FILES | libc::CLONE_NEWUSER | libc::CLONE_NEWNS;
+    // SAFETY: the task is one system call.
+    unsafe { run(flags, &mut task) }?;
+    // SAFETY: the child opened it in the table that it shared with us.
+    Ok(unsafe { OwnedFd::from_raw_fd(copy as c_int) })
 }
 
 /// A process in a new user namespace, held just after `execve`.

@@ -17,6 +17,9 @@ use crate::error::new_fd;
 use crate::visitor::{Step, Visitor};
 use crate::{Call, Error, Result, inode};
 
+/// The inode of the host's user namespace, on every kernel.
+pub const INITIAL_INODE: u64 = 0xefff_fffd;
+
 /// One line of `uid_map` or `gid_map`, as the kernel printed it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MapLine {
@@ -131,6 +134,15 @@ impl UserNs {
     /// `None` for the caller's own namespace, and for any that is not below it.
     pub fn parent(&self) -> Result<Option<Self>> {
         Self::owning(self.fd.as_fd())
+    }
+
+    /// The child of the caller's namespace that is this one, or has it below. `None` for the caller's own.
+    pub fn outermost(mut self) -> Result<Option<Self>> {
+        let mut below = None;
+        while let Some(parent) = self.parent()? {
+            below = Some(std::mem::replace(&mut self, parent));
+        }
+        Ok(below)
     }
 
     /// The owner, in the caller's ids.

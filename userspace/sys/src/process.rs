@@ -1,10 +1,12 @@
 //! Preparing the calling process to run someone else's command.
 
-use std::os::fd::{AsFd, AsRawFd};
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::errno::Errno;
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
+use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout};
 
 use crate::{Call, Result};
 
@@ -14,6 +16,37 @@ pub fn close_others_on_exec() -> Result<()> {
     // SAFETY: with this flag the call closes nothing now.
     let done = unsafe { libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, flags) };
     Errno::result(done).map(drop).to("close inherited descriptors")
+}
+
+/// Cuts a forked child loose from whoever started its parent: it gets a session of its own, /dev/null as its standard
+/// streams, and loses every descriptor but `kept`.
+///
+/// The child must neither use nor drop what owns another descriptor. The body of [`crate::clone::spawn`] drops
+/// nothing that it has not captured.
+pub fn detach(kept: &[BorrowedFd<'_>]) -> Result<()> {
+    let action = "detach the process";
+    nix::unistd::setsid().to(action)?;
+    nix::unistd::chdir("/").to(action)?;
+    let null = File::options().read(true).write(true).open("/dev/null").to(action)?;
+    dup2_stdin(&null).and_then(|()| dup2_stdout(&null)).and_then(|()| dup2_stderr(&null)).to(action)?;
+    drop(null);
+    let mut kept: Vec<u32> = kept.iter().map(|fd| fd.as_raw_fd().unsigned_abs()).collect();
+    kept.sort_unstable();
+    let mut first = 3;
+    for end in kept.into_iter().chain([u32::MAX]) {
+        if first < end {
+            // SAFETY: the call takes no pointer, and the caller has given these descriptors up.
+            Errno::result(unsafe { libc::syscall(libc::SYS_close_range, first, end - 1, 0) }).to(action)?;
+        }
+        first = first.max(end.saturating_add(1));
+    }
+    Ok(())
+}
+
+/// Whether some process has this real uid. The kernel answers for an unused uid without looking at any.
+pub fn runs_as(uid: u32) -> bool {
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::syscall(libc::SYS_getpriority, libc::PRIO_USER, uid) >= 0 }
 }
 
 /// Takes a capability, given by its number, out of the bounding set.

@@ -1,9 +1,9 @@
 //! Changing a mount that exists.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::errno::Errno;
-use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fspick};
+use rustix::mount::{FsPickFlags, fsconfig_reconfigure, fsconfig_set_flag, fspick};
 
 use crate::error::to_nix;
 use crate::{Call, Result};
@@ -28,10 +28,23 @@ pub(crate) fn set_attributes(mount: BorrowedFd<'_>, attr: &libc::mount_attr, rec
     Errno::result(unsafe { libc::syscall(libc::SYS_mount_setattr, fd, c"".as_ptr(), at, attr, size) }).map(drop)
 }
 
+/// Makes the file system whose mount has the root `mount` read-only or writable, wherever it is mounted.
+pub fn set_read_only(mount: impl AsFd, read_only: bool) -> Result<()> {
+    let set = |context| {
+        fsconfig_set_flag(&context, if read_only { "ro" } else { "rw" })?;
+        fsconfig_reconfigure(context)
+    };
+    let action = if read_only { "make a file system read-only" } else { "make a file system writable" };
+    pick(mount.as_fd()).and_then(set).map_err(to_nix).to(action)
+}
+
+fn pick(mount: BorrowedFd<'_>) -> rustix::io::Result<OwnedFd> {
+    fspick(mount, c"", FsPickFlags::FSPICK_CLOEXEC | FsPickFlags::FSPICK_EMPTY_PATH)
+}
+
 /// Makes the file system whose mount has the root `mount` forget every name that is not in use.
 ///
 /// The kernel does that at each reconfiguration, even one that changes nothing.
 pub fn forget_cached_names(mount: impl AsFd) -> Result<()> {
-    let context = fspick(mount, c"", FsPickFlags::FSPICK_CLOEXEC | FsPickFlags::FSPICK_EMPTY_PATH);
-    context.and_then(fsconfig_reconfigure).map_err(to_nix).to("drop a file system's cached names")
+    pick(mount.as_fd()).and_then(fsconfig_reconfigure).map_err(to_nix).to("drop a file system's cached names")
 }

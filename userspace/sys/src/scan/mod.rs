@@ -7,10 +7,12 @@
 //!
 //! The scan holds a few descriptors at a time, however many namespaces there are.
 
+mod newcomers;
 mod search;
 
 use isons_idmap::Maps;
 
+pub use self::newcomers::{Mark, newcomers};
 use crate::Result;
 use crate::ns::{RawMaps, UserNs};
 
@@ -33,6 +35,20 @@ pub struct Namespace {
     pub maps: Maps,
     /// The maps as the kernel prints them.
     pub raw_maps: RawMaps,
+}
+
+impl Namespace {
+    fn of(namespace: &UserNs, parent: Option<u64>, raw_maps: RawMaps) -> Result<Self> {
+        Ok(Self {
+            inode: namespace.inode(),
+            parent,
+            owner_uid: namespace.owner()?.as_raw(),
+            isolated: namespace.is_isolated_given(&raw_maps)?,
+            pids: Vec::new(),
+            maps: raw_maps.named(),
+            raw_maps,
+        })
+    }
 }
 
 /// What a scan found.

@@ -182,15 +182,7 @@ impl Search<'_> {
     }
 
     fn record(&mut self, namespace: &UserNs, parent: Option<u64>, maps: RawMaps) -> Result<()> {
-        let entry = Namespace {
-            inode: namespace.inode(),
-            parent,
-            owner_uid: namespace.owner()?.as_raw(),
-            isolated: namespace.is_isolated_given(&maps)?,
-            pids: Vec::new(),
-            maps: maps.named(),
-            raw_maps: maps,
-        };
+        let entry = Namespace::of(namespace, parent, maps)?;
         (self.found)(&entry, namespace);
         self.users.insert(entry.inode, self.scan.namespaces.len());
         self.scan.namespaces.push(entry);

@@ -1,11 +1,18 @@
-//! /proc/PID/mountinfo.
+//! What is mounted where: /proc/PID/mountinfo, and `statmount` for a single mount.
+
+mod statmount;
 
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
+use nix::errno::Errno;
+use rustix::fs::{AtFlags, StatxAttributes, StatxFlags, makedev, statx};
+
+use crate::error::to_nix;
 use crate::{Call, Result};
 
 /// One mount.
@@ -14,12 +21,16 @@ use crate::{Call, Result};
 pub struct Entry {
     /// As `statx` reports it for a file on the mount.
     pub id: u64,
+    /// The file system, as in `st_dev`.
+    pub device: u64,
     /// The directory that is mounted, within its file system.
     pub root: PathBuf,
     /// Where it is mounted.
     pub mount_point: PathBuf,
-    /// Such as `overlay`.
+    /// Such as `overlay`. It may lack the part after a dot, as in `fuse.sshfs`.
     pub fs_type: OsString,
+    /// What its mounter called it. [`entry_of`] may not know.
+    pub source: Option<OsString>,
     /// The file system's own options, each `key` or `key=value`.
     pub options: Vec<OsString>,
 }
@@ -48,7 +59,43 @@ pub fn read() -> Result<Vec<Entry>> {
     of_process("/proc/self".as_ref())
 }
 
-fn of_process(proc_dir: &Path) -> Result<Vec<Entry>> {
+/// The mount that `file` lies on, which must be one of the caller's. Its file system is not asked, and from Linux 6.11
+/// on no other mount is looked at.
+pub fn entry_of(file: impl AsFd) -> Result<Entry> {
+    let file = file.as_fd();
+    if let Some(entry) = statmount::entry_of(file) {
+        return Ok(entry);
+    }
+    let id = Position::of(file)?.mount;
+    read()?.into_iter().find(|entry| entry.id == id).ok_or(Errno::ENOENT).to("find a file's mount")
+}
+
+/// Where a file is among the mounts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Position {
+    /// As [`Entry::id`].
+    pub mount: u64,
+    /// As [`Entry::device`], if the file is a directory.
+    pub device: u64,
+    /// Whether the file is the root of that mount.
+    pub is_top: bool,
+}
+
+impl Position {
+    /// Asks no file system, so it never waits for a server.
+    pub fn of(file: impl AsFd) -> Result<Self> {
+        let found = statx(file, c"", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::MNT_ID);
+        let found = found.map_err(to_nix).to("find a file's mount")?;
+        Ok(Self {
+            mount: found.stx_mnt_id,
+            device: makedev(found.stx_dev_major, found.stx_dev_minor),
+            is_top: found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
+        })
+    }
+}
+
+/// The mounts that the process with this directory in /proc can see.
+pub fn of_process(proc_dir: &Path) -> Result<Vec<Entry>> {
     let path = proc_dir.join("mountinfo");
     File::open(&path).and_then(read_from).to(format_args!("read {}", path.display()))
 }
@@ -62,16 +109,25 @@ pub(crate) fn read_from(mut mountinfo: File) -> io::Result<Vec<Entry>> {
 fn parse(line: &[u8]) -> Option<Entry> {
     let mut fields = line.split(|&byte| byte == b' ');
     let id = str::from_utf8(fields.next()?).ok()?.parse().ok()?;
-    let (root, mount_point) = (unescape(fields.nth(2)?).into(), unescape(fields.next()?).into());
+    let (major, minor) = str::from_utf8(fields.nth(1)?).ok()?.split_once(':')?;
+    let device = makedev(major.parse().ok()?, minor.parse().ok()?);
+    let root = unescape(fields.next()?).into();
+    let mount_point = unescape(fields.next()?).into();
     let mut fields = fields.skip_while(|field| field != b"-");
     let fs_type = unescape(fields.nth(1)?);
+    let source = fields.next().map(unescape);
+    let options = split_options(fields.next().unwrap_or_default());
+    Some(Entry { id, device, root, mount_point, fs_type, source, options })
+}
+
+fn split_options(text: &[u8]) -> Vec<OsString> {
     // An SELinux context keeps its commas, between quotes.
     let mut quoted = false;
-    let options = fields.nth(1).unwrap_or_default().split(|&byte| {
+    let options = text.split(|&byte| {
         quoted ^= byte == b'"';
         byte == b',' && !quoted
     });
-    Some(Entry { id, root, mount_point, fs_type, options: options.map(unescape).collect() })
+    options.map(unescape).collect()
 }
 
 /// Undoes the kernel's `\040` escapes.
@@ -106,7 +162,7 @@ mod tests {
     fn an_option_may_hold_a_comma() {
         let line = br#"40 25 0:4 / /a\040b rw shared:1 - overlay none rw,context="s0:c1,c2",upperdir=/x\054y"#;
         let entry = parse(line).unwrap();
-        assert_eq!((entry.id, entry.mount_point.to_str()), (40, Some("/a b")));
+        assert_eq!((entry.id, entry.device, entry.mount_point.to_str()), (40, makedev(0, 4), Some("/a b")));
         assert_eq!(entry.options, ["rw", r#"context="s0:c1,c2""#, "upperdir=/x,y"]);
     }
 }
