@@ -2,6 +2,7 @@
 //!
 //! What is not understood is refused: crun might read it as a way to start a container unchanged.
 
+use std::borrow::Cow;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -9,8 +10,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use isons_idmap::Printable;
 
-/// The command of our own that a container's hook runs.
-pub(crate) const HAND_OVER_CGROUP: &str = "hand-over-cgroup";
+const HAND_OVER_CGROUP: &str = "hand-over-cgroup";
+const UNCOVER: &str = "uncover";
 
 const DEFAULT_ROOT: &str = "/run/crun";
 const MAX_ID_BYTES: usize = 200;
@@ -38,16 +39,35 @@ pub(crate) struct Invocation {
 pub(crate) enum Action {
     Help,
     Version,
-    HandOverCgroup,
+    Hook(Hook),
     /// `create` and `run`.
     Create(Target),
     Exec(Target),
-    /// `start`, `pause` and `resume`.
-    Switch(Target),
     Delete(Target),
-    /// `state`, `ps`, `kill` and `update`, with the container's id.
+    /// `start`, `pause`, `resume`, `state`, `ps`, `kill` and `update`, with the container's id.
     PassOnFor(String),
     PassOn,
+}
+
+/// A command of our own, which crun runs once it has made a container's mounts.
+#[derive(Debug)]
+pub(crate) enum Hook {
+    HandOverCgroup,
+    /// Removes what crun has mounted over `source` at `path` in the container.
+    Uncover {
+        path: PathBuf,
+        source: PathBuf,
+    },
+}
+
+impl Hook {
+    /// Its command line.
+    pub(crate) fn words(&self) -> Vec<Cow<'_, str>> {
+        match self {
+            Self::HandOverCgroup => vec![HAND_OVER_CGROUP.into()],
+            Self::Uncover { path, source } => vec![UNCOVER.into(), path.to_string_lossy(), source.to_string_lossy()],
+        }
+    }
 }
 
 /// The container that a command is about, and the command's options.
@@ -159,7 +179,7 @@ fn action(words: &[OsString]) -> Result<Action> {
     let (table, action): (Table, fn(Target) -> Action) = match command.as_bytes() {
         b"create" | b"run" => (CREATE, Action::Create),
         b"exec" => (EXEC, Action::Exec),
-        b"start" | b"pause" | b"resume" => (&["h|help"], Action::Switch),
+        b"start" | b"pause" | b"resume" => (&["h|help"], |target| Action::PassOnFor(target.id)),
         b"delete" => (DELETE, Action::Delete),
         b"state" | b"ps" | b"kill" | b"update" => return Ok(usual_id(words).map_or(Action::PassOn, Action::PassOnFor)),
         b"list" | b"features" | b"spec" => return Ok(Action::PassOn),
@@ -167,7 +187,11 @@ fn action(words: &[OsString]) -> Result<Action> {
         b"checkpoint" | b"restore" => {
             bail!("checkpoint and restore cannot keep a container's user namespace; use the engine's other runtime")
         }
-        _ if command == HAND_OVER_CGROUP => return Ok(Action::HandOverCgroup),
+        _ if command == HAND_OVER_CGROUP => return Ok(Action::Hook(Hook::HandOverCgroup)),
+        _ if command == UNCOVER => {
+            let [path, source] = words else { bail!("`{UNCOVER}` takes two paths") };
+            return Ok(Action::Hook(Hook::Uncover { path: path.into(), source: source.into() }));
+        }
         _ => bail!("there is no command `{}`; `isons-oci --help` lists them", Printable::short(command.as_bytes())),
     };
     let mut options = Vec::new();

@@ -2,19 +2,14 @@
 //! field is lost.
 
 use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::Read;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use isons_idmap::Printable;
-use nix::libc;
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
-/// An engine's config has some 20 KiB, and the kernel takes 6 MiB of arguments and environment.
-const MAX_MIB: u64 = 16;
+use crate::files::read_limited;
 
 pub(crate) struct Config {
     /// As the engine wrote it.
@@ -74,6 +69,7 @@ struct Capabilities {
 }
 
 #[derive(Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub(crate) struct Linux {
     #[serde(default, deserialize_with = "or_null")]
     namespaces: Vec<Namespace>,
@@ -81,6 +77,27 @@ pub(crate) struct Linux {
     pub(crate) sysctl: BTreeMap<String, String>,
     #[serde(default, deserialize_with = "or_null")]
     pub(crate) devices: Vec<Device>,
+    #[serde(default, deserialize_with = "or_null")]
+    resources: Resources,
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) masked_paths: Vec<PathBuf>,
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) readonly_paths: Vec<PathBuf>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+struct Resources {
+    #[serde(default, deserialize_with = "or_null")]
+    devices: Vec<DeviceRule>,
+}
+
+#[derive(Debug, Deserialize)]
+struct DeviceRule {
+    #[serde(default)]
+    allow: bool,
+    #[serde(rename = "type")]
+    kind: Option<String>,
+    major: Option<i64>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -104,7 +121,7 @@ pub(crate) struct Mount {
     pub(crate) uid_mappings: Vec<Value>,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Device {
     pub(crate) path: PathBuf,
@@ -135,13 +152,14 @@ impl Config {
     pub(crate) fn read(bundle: &Path) -> Result<Self> {
         let bundle = std::path::absolute(bundle).context("cannot find the bundle")?;
         let path = bundle.join("config.json");
-        let config = read_limited(&path).and_then(|bytes| Self::parse(&bytes, bundle));
+        let config = read_limited(&path).map_err(Into::into).and_then(|bytes| Self::parse(&bytes, bundle));
         config.with_context(|| format!("cannot use {}", Printable::path(&path)))
     }
 
     pub(crate) fn parse(bytes: &[u8], bundle: PathBuf) -> Result<Self> {
         let text = isons_idmap::text::decode(bytes);
-        let (spec, edited): (Spec, Value) = (serde_json::from_str(&text)?, serde_json::from_str(&text)?);
+        let spec: Spec = serde_json::from_str(&text)?;
+        let edited: Value = serde_json::from_str(&text)?;
         // serde also takes an array for a structure, and an edit by key could not.
         let parts = ["root", "process", "linux"].map(|key| &edited[key]);
         let mounts = edited["mounts"].as_array().into_iter().flatten();
@@ -200,6 +218,14 @@ impl Spec {
         self.annotations.get(&format!("io.kubernetes.cri.{name}")).map(String::as_str)
     }
 
+    /// Whether the last rule for all devices allows them, which is how engines say `--privileged`.
+    pub(crate) fn allows_every_device(&self) -> bool {
+        let is_for_all = |rule: &&DeviceRule| {
+            matches!(rule.kind.as_deref(), None | Some("" | "a")) && rule.major.is_none_or(|major| major < 0)
+        };
+        self.linux.resources.devices.iter().rfind(is_for_all).is_some_and(|rule| rule.allow)
+    }
+
     pub(crate) fn may_have(&self, capability: &str) -> bool {
         self.process.capabilities.bounding.iter().any(|name| name == capability)
     }
@@ -226,15 +252,4 @@ impl User {
     pub(crate) fn gids(&self) -> impl Iterator<Item = u32> {
         [self.gid].into_iter().chain(self.additional_gids.iter().copied())
     }
-}
-
-/// Reads a JSON file of the engine's. Opening a FIFO would otherwise wait for a writer.
-pub(crate) fn read_limited(path: &Path) -> Result<Vec<u8>> {
-    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
-    let metadata = file.metadata()?;
-    ensure!(metadata.is_file(), "it is not a regular file");
-    ensure!(metadata.len() <= MAX_MIB << 20, "it is larger than the limit of {MAX_MIB} MiB");
-    let mut bytes = Vec::with_capacity(metadata.len() as usize + 1);
-    file.take(MAX_MIB << 20).read_to_end(&mut bytes)?;
-    Ok(bytes)
 }

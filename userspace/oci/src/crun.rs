@@ -1,4 +1,4 @@
-//! Finding and running crun.
+//! All that the runtime knows of crun: where it is, how it is called, and what it stores.
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
@@ -27,7 +27,7 @@ const USUAL_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbi
 /// crun, and the command line that it is to get.
 pub(crate) struct Crun<'a> {
     program: PathBuf,
-    pub(crate) invocation: &'a Invocation,
+    invocation: &'a Invocation,
 }
 
 /// Where the program `name` is: beside the running one, or on PATH.
@@ -40,28 +40,50 @@ pub fn find_program(name: &str) -> Option<PathBuf> {
         .find(|path| path.is_file() && access(path, AccessFlags::X_OK).is_ok())
 }
 
-/// The container's first process, from crun's state. Asking crun would cost a process for each.
-pub(crate) fn init_process(root: &Path, id: &str) -> Option<Process> {
-    serde_json::from_slice(&fs::read(status_file(root, id)).ok()?).ok()
+/// Becomes crun with this very command line. Returns only on failure.
+pub(crate) fn replace_us_unchanged(words: &[OsString]) -> Result<u8> {
+    Err(Command::new(program()?).args(words).exec()).context("cannot run crun")
 }
 
-/// The container's top cgroup, from crun's state and relative to the root of the hierarchy. It may have none.
-pub(crate) fn cgroup(root: &Path, id: &str) -> Option<PathBuf> {
-    let status: Value = serde_json::from_slice(&fs::read(status_file(root, id)).ok()?).ok()?;
-    let path = status["cgroup-path"].as_str()?.trim_start_matches('/');
-    (!path.is_empty()).then(|| path.into())
+fn program() -> Result<PathBuf> {
+    find_program("crun")
+        .context("crun is neither beside isons-oci nor on the engine's PATH; install the package `crun`")
 }
 
-/// The file that is there from the end of a container's `create` to its `delete`.
-pub(crate) fn status_file(root: &Path, id: &str) -> PathBuf {
-    root.join(id).join("status")
+/// What crun stores of a container. Asking crun would cost a process for each question.
+pub(crate) struct State(PathBuf);
+
+impl State {
+    pub(crate) fn of(root: &Path, id: &str) -> Self {
+        Self(root.join(id).join("status"))
+    }
+
+    /// True from the end of a container's `create` to its `delete`, and where that cannot be told.
+    pub(crate) fn exists(&self) -> bool {
+        self.0.try_exists().unwrap_or(true)
+    }
+
+    /// The container's first process, while that lives.
+    pub(crate) fn init(&self) -> Option<Process> {
+        serde_json::from_slice(&fs::read(&self.0).ok()?).ok().filter(|init: &Process| init.is_alive())
+    }
+
+    /// The container's top cgroup, relative to the root of the hierarchy. It may have none.
+    pub(crate) fn cgroup(&self) -> Option<PathBuf> {
+        let status: Value = serde_json::from_slice(&fs::read(&self.0).ok()?).ok()?;
+        let path = status["cgroup-path"].as_str()?.trim_start_matches('/');
+        (!path.is_empty()).then(|| path.into())
+    }
 }
 
 impl<'a> Crun<'a> {
     pub(crate) fn find(invocation: &'a Invocation) -> Result<Self> {
-        let program = find_program("crun")
-            .context("crun is neither beside isons-oci nor on the engine's PATH; install the package `crun`")?;
-        Ok(Self { program, invocation })
+        Ok(Self { program: program()?, invocation })
+    }
+
+    /// Where crun keeps its state. A container's id is unique only within that.
+    pub(crate) fn root(&self) -> &Path {
+        &self.invocation.globals.root
     }
 
     /// `options` go straight after the command's name.
@@ -82,16 +104,27 @@ impl<'a> Crun<'a> {
         self.replace_us_with(&[])
     }
 
-    /// The same, with more `options` for the command.
-    pub(crate) fn replace_us_with(&self, options: &[OsString]) -> Result<u8> {
+    /// The same for `exec`, whose command is to run in `cgroup`, below the container's top one.
+    pub(crate) fn replace_us_in(&self, cgroup: PathBuf) -> Result<u8> {
+        self.replace_us_with(&["--cgroup".into(), cgroup.into()])
+    }
+
+    fn replace_us_with(&self, options: &[OsString]) -> Result<u8> {
         Err(self.command(options).exec()).with_context(|| self.cannot_run())
     }
 
     /// Runs crun to its end, and returns its status.
-    ///
-    /// crun starts only once `before` has been told its process. From then on it finishes even if we are
-    /// killed, because a crun that is killed halfway leaves its cgroup behind.
-    pub(crate) fn run(&self, options: &[OsString], before: impl FnOnce(Process) -> Result<()>) -> Result<u8> {
+    pub(crate) fn run(&self) -> Result<u8> {
+        self.run_with(&[], |_| Ok(()))
+    }
+
+    /// The same, with `config` in place of the bundle's. crun starts only once `before` has been told its process.
+    pub(crate) fn run_on(&self, config: &Path, before: impl FnOnce(Process) -> Result<()>) -> Result<u8> {
+        self.run_with(&["--config".into(), config.into()], before)
+    }
+
+    /// Once it has started, crun finishes even if we are killed: a crun that is killed halfway leaves its cgroup behind.
+    fn run_with(&self, options: &[OsString], before: impl FnOnce(Process) -> Result<()>) -> Result<u8> {
         let (ours, theirs) = Channel::pair()?;
         let mut ours = Some(ours);
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;

@@ -1,35 +1,27 @@
 //! `isons-oci`: an OCI runtime that gives every container a user namespace of its own.
 //!
-//! It makes the namespace, attaches the container's files to it by idmapped mounts, and passes an
-//! edited copy of the config to crun. Those mounts lie in a mount namespace that ends with the call,
-//! and only the container's processes keep the user namespace alive, so a runtime that is killed
-//! leaves neither behind.
+//! A container is made in three layers. `facts` looks at the host and changes nothing. `plan` decides, from the config
+//! and those facts alone. `execute` carries the plan out, and passes an edited config to crun. Below them lie the
+//! inputs, the records in `store`, and `crun`, which alone knows that program's command line and state.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
 mod args;
-mod cgroup;
 mod config;
-mod create;
 mod crun;
-mod handover;
-mod holders;
-mod ids;
-mod init_system;
-mod kubelet;
-mod lifecycle;
-mod mounts;
-mod name;
-mod network;
-mod probe;
+mod execute;
+mod facts;
+mod files;
+mod overlay;
+mod plan;
 mod process;
-mod record;
 mod report;
 mod request;
-mod sharing;
-mod space;
+mod settings;
+mod store;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -37,8 +29,9 @@ use anyhow::Result;
 use crate::args::{Action, Invocation};
 use crate::crun::Crun;
 pub use crate::crun::find_program;
-pub use crate::probe::isolates_overlays;
-pub use crate::record::{Container, containers};
+pub use crate::execute::isolates_overlays;
+pub use crate::settings::check_settings;
+pub use crate::store::{Container, containers};
 
 const USAGE: &str = "\
 An OCI runtime that gives every container a user namespace of its own
@@ -54,7 +47,7 @@ Container engines call this program. `isons oci install ENGINE` registers it wit
 pub fn main() -> ExitCode {
     let words: Vec<_> = std::env::args_os().skip(1).collect();
     let (globals, invocation) = args::parse(&words);
-    match invocation.and_then(|invocation| dispatch(&invocation)) {
+    match dispatch(invocation, &words) {
         Ok(status) => ExitCode::from(status),
         Err(error) => {
             report::error(&globals, &error);
@@ -63,19 +56,24 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn dispatch(invocation: &Invocation) -> Result<u8> {
+fn dispatch(invocation: Result<Invocation>, words: &[OsString]) -> Result<u8> {
+    let is_about_us = matches!(invocation, Ok(Invocation { action: Action::Help | Action::Version, .. }));
+    if !is_about_us && !facts::is_hosts_root()? {
+        return crun::replace_us_unchanged(words);
+    }
+    let invocation = invocation?;
+    let crun = || Crun::find(&invocation);
     match &invocation.action {
         Action::Help => report::print(USAGE),
-        Action::HandOverCgroup => handover::cgroup_hook().map(|()| 0),
+        Action::Hook(hook) => execute::run_hook(hook).map(|()| 0),
         Action::Version => {
             report::print(concat!("isons-oci version ", env!("CARGO_PKG_VERSION")))?;
-            Crun::find(invocation)?.replace_us()
+            crun()?.replace_us()
         }
-        Action::Create(target) => create::create(&Crun::find(invocation)?, target),
-        Action::Exec(target) => lifecycle::exec(&Crun::find(invocation)?, target),
-        Action::Switch(target) => lifecycle::switch(&Crun::find(invocation)?, target),
-        Action::Delete(target) => lifecycle::delete(&Crun::find(invocation)?, target),
-        Action::PassOnFor(id) => lifecycle::pass_on(&Crun::find(invocation)?, id),
-        Action::PassOn => Crun::find(invocation)?.replace_us(),
+        Action::Create(target) => execute::create(&crun()?, target),
+        Action::Exec(target) => execute::exec(&crun()?, target),
+        Action::Delete(target) => execute::delete(&crun()?, target),
+        Action::PassOnFor(id) => execute::pass_on(&crun()?, id),
+        Action::PassOn => crun()?.replace_us(),
     }
 }

@@ -5,6 +5,7 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use isons_sys::clone::{self, Child, User};
+use isons_sys::ns::UserNs;
 use nix::sched::CloneFlags;
 use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
@@ -19,8 +20,12 @@ pub(crate) struct Process {
 
 impl Process {
     pub(crate) fn of(pid: Pid) -> Result<Self> {
-        let (started, _) = stat(pid.as_raw()).with_context(|| format!("cannot read /proc/{pid}/stat"))?;
-        Ok(Self { pid: pid.as_raw(), started })
+        let stat = stat(pid.as_raw()).with_context(|| format!("cannot read /proc/{pid}/stat"))?;
+        Ok(Self { pid: pid.as_raw(), started: stat.started })
+    }
+
+    pub(crate) fn current() -> Result<Self> {
+        Self::of(Pid::this())
     }
 
     pub(crate) fn pid(self) -> Pid {
@@ -28,17 +33,29 @@ impl Process {
     }
 
     pub(crate) fn is_alive(self) -> bool {
-        stat(self.pid) == Some((self.started, true))
+        stat(self.pid).is_some_and(|stat| stat.started == self.started && stat.runs)
     }
 }
 
-/// The start time, and whether a thread of the process still runs.
-fn stat(pid: i32) -> Option<(u64, bool)> {
+/// This process, then its parent, and so on up to the first.
+pub(crate) fn lineage() -> impl Iterator<Item = Process> {
+    let read = |pid: i32| stat(pid).map(|stat| (Process { pid, started: stat.started }, stat.parent));
+    std::iter::successors(read(Pid::this().as_raw()), move |&(_, parent)| read(parent)).map(|(process, _)| process)
+}
+
+struct Stat {
+    parent: i32,
+    started: u64,
+    /// Whether any of its threads has not ended.
+    runs: bool,
+}
+
+fn stat(pid: i32) -> Option<Stat> {
     let bytes = fs::read(format!("/proc/{pid}/stat")).ok()?;
     let after_name = str::from_utf8(bytes.rsplit(|&byte| byte == b')').next()?).ok()?;
     let fields: Vec<_> = after_name.split_whitespace().collect();
-    let (state, threads, started) = (*fields.first()?, *fields.get(17)?, fields.get(19)?);
-    Some((started.parse().ok()?, !matches!(state, "Z" | "X") || threads != "1"))
+    let has_ended = matches!(*fields.first()?, "Z" | "X") && *fields.get(17)? == "1";
+    Some(Stat { parent: fields.get(1)?.parse().ok()?, started: fields.get(19)?.parse().ok()?, runs: !has_ended })
 }
 
 /// Runs `body` in a copy of this process.
@@ -49,4 +66,13 @@ pub(crate) fn fork(user: User, namespaces: CloneFlags, body: impl FnOnce() -> u8
         thread::sleep(Duration::from_millis(1));
     }
     clone::spawn(user, namespaces, body)
+}
+
+/// A new user namespace with no process in it.
+pub(crate) fn new_namespace(user: User) -> isons_sys::Result<UserNs> {
+    // A process keeps its user namespace until it is reaped.
+    let child = fork(user, CloneFlags::empty(), || 0)?;
+    let namespace = UserNs::of_process(child.pid());
+    child.wait()?;
+    namespace
 }

@@ -1,14 +1,10 @@
-//! Which kind of namespace a config asks for, and which ids it must have.
-
-use std::collections::BTreeSet;
+//! What a config's annotations ask of the runtime.
 
 use anyhow::{Context, Result, bail, ensure};
 use isons_idmap::Printable;
 
-use crate::config::{Spec, User};
-
-/// No longer stretch of host ids avoids the foreign range.
-const MAX_SIZE: u32 = 2_000_000_000;
+use crate::config::Spec;
+use crate::settings::{self, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {
@@ -16,62 +12,44 @@ pub(crate) enum Mode {
     Range,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Request {
     /// `None` leaves the choice to the kernel's abilities.
     pub(crate) mode: Option<Mode>,
     pub(crate) size: Option<u32>,
-    pub(crate) named: Named,
-}
-
-/// Ids inside the container that must exist.
-#[derive(Debug, Default)]
-pub(crate) struct Named {
-    pub(crate) uids: BTreeSet<u32>,
-    pub(crate) gids: BTreeSet<u32>,
-}
-
-impl Named {
-    pub(crate) fn of_user(user: &User) -> Self {
-        Self { uids: [user.uid].into(), gids: user.gids().collect() }
-    }
+    /// Whether to provide for systemd. `None` goes by the command.
+    pub(crate) systemd: Option<bool>,
 }
 
 impl Request {
-    pub(crate) fn of(spec: &Spec) -> Result<Self> {
-        let (mut mode, mut size) = (None, None);
+    pub(crate) fn of(spec: &Spec, settings: &Settings) -> Result<Self> {
+        let mut request = Self::default();
         for (key, value) in spec.annotations.iter().filter(|(key, _)| key.starts_with("isons.")) {
-            let shown = Printable::short(value);
+            let takes = |what| format!("the annotation {key} is `{}`; it takes {what}", Printable::short(value));
             match (key.as_str(), value.trim()) {
-                ("isons.mode", "isolated") => mode = Some(Mode::Isolated),
-                ("isons.mode", "range") => mode = Some(Mode::Range),
-                ("isons.mode", _) => bail!("the annotation isons.mode is `{shown}`; it takes `isolated` or `range`"),
-                ("isons.size", text) => {
-                    let number = text.parse().ok().filter(|size| (1..=MAX_SIZE).contains(size));
-                    size = Some(number.with_context(|| {
-                        format!("the annotation isons.size is `{shown}`; it takes a number from 1 to {MAX_SIZE}")
-                    })?);
+                ("isons.mode", "isolated") => request.mode = Some(Mode::Isolated),
+                ("isons.mode", "range") => request.mode = Some(Mode::Range),
+                ("isons.mode", _) => bail!(takes("`isolated` or `range`".to_owned())),
+                ("isons.systemd", text) => {
+                    request.systemd = Some(text.parse().ok().with_context(|| takes("`true` or `false`".to_owned()))?);
                 }
-                _ => bail!("there is no annotation `{}`, only isons.mode and isons.size", Printable::short(key)),
+                ("isons.size", text) => {
+                    let most = settings.max_size;
+                    let size = text.parse().ok().filter(|size| (1..=most).contains(size));
+                    let allowed = || format!("a number from 1 to {most}, which is `max_size` in {}", settings::FILE);
+                    request.size = Some(size.with_context(|| takes(allowed()))?);
+                }
+                _ => bail!(
+                    "there is no annotation `{}`, only isons.mode, isons.size and isons.systemd",
+                    Printable::short(key)
+                ),
             }
         }
         ensure!(
-            size.is_none() || mode != Some(Mode::Isolated),
+            request.size.is_none() || request.mode != Some(Mode::Isolated),
             "the annotation isons.size is the size of a range, and isons.mode=isolated has every id; remove one"
         );
-        let mut named = Named::of_user(&spec.process.user);
-        named.gids.extend(crate::kubelet::volume_groups(spec));
-        // devpts, for one, names the group of terminals.
-        let options = spec.mounts.iter().filter(|mount| !mount.is_bind()).flat_map(|mount| &mount.options);
-        for (key, id) in options.filter_map(|option| option.split_once('=')) {
-            match key {
-                "uid" => named.uids.extend(id.parse::<u32>()),
-                "gid" => named.gids.extend(id.parse::<u32>()),
-                _ => {}
-            }
-        }
-        let last = u32::MAX;
-        ensure!(!named.uids.contains(&last) && !named.gids.contains(&last), "{last} is not a uid or a gid");
-        Ok(Self { mode: mode.or(size.map(|_| Mode::Range)), size, named })
+        request.mode = request.mode.or(request.size.map(|_| Mode::Range));
+        Ok(request)
     }
 }

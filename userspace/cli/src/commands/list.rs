@@ -77,7 +77,8 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
     if args.json {
         let entries = tree.iter().map(|(_, namespace)| {
             let primary_gid = || accounts.get(namespace.owner_uid).map(|account| account.gid.as_raw());
-            entry(namespace, owner_gids.get(&namespace.inode).copied().or_else(primary_gid), containers(namespace))
+            let known = containers(namespace).first().map(|it| it.owner).or(owner_gids.get(&namespace.inode).copied());
+            entry(namespace, known.or_else(primary_gid), containers(namespace))
         });
         output::json(&entries.collect::<Vec<_>>())?;
     } else {
@@ -145,9 +146,11 @@ fn tree(namespaces: &[Namespace]) -> Vec<(String, &Namespace)> {
 
 fn row(branch: &str, namespace: &Namespace, containers: &[Container], accounts: &mut Accounts) -> [String; 5] {
     let uid = namespace.owner_uid;
-    let owner = match accounts.get(uid) {
-        Some(account) => format!("{} ({uid})", Printable::new(&account.name)),
-        None => uid.to_string(),
+    let owner = match (accounts.get(uid), containers.first()) {
+        (Some(account), _) => format!("{} ({uid})", Printable::new(&account.name)),
+        (None, Some(Container { name: Some(name), .. })) => format!("{name} ({uid})"),
+        (None, Some(Container { id, .. })) => format!("{id:.12} ({uid})"),
+        (None, None) => uid.to_string(),
     };
     let map = |lines| if namespace.isolated { "isolated".into() } else { describe_map(lines) };
     [

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-use isons_idmap::{Gids, Id, IdKind, IdMap, Kind, Maps, Printable, Uids};
+use isons_idmap::{Gids, Id, IdKind, IdMap, IdRange, Kind, Maps, Printable, Uids};
 use isons_oci::Container;
 use isons_ranges::{Holder, Host, Party};
 use isons_sys::scan::{self, Scan};
@@ -66,9 +66,13 @@ fn holders<K: IdKind>(
         return Ok(Vec::new());
     }
     let id = Id::new(args.id);
+    let containers = isons_oci::containers();
     let below_ours = live.namespaces.iter().filter(|namespace| namespace.parent.is_some());
     let namespaces = below_ours.filter_map(|namespace| {
-        let ids = map(&namespace.maps).extents().iter().map(|extent| extent.outside()).find(|ids| ids.contains(id))?;
+        let mapped = map(&namespace.maps).extents().iter().map(|extent| extent.outside()).find(|ids| ids.contains(id));
+        // An isolated container maps nothing, and shows on the host as its owner.
+        let owns = |it: &Container| it.namespace == namespace.inode && it.owner == args.id && it.owner != 0;
+        let ids = mapped.or(IdRange::single(id).filter(|_| containers.iter().any(owns)))?;
         let pid = namespace.pids.first().copied();
         let comm = pid.and_then(|pid| fs::read(format!("/proc/{pid}/comm")).ok());
         let comm = comm.map(|comm| Printable::new(comm.trim_ascii_end()).to_string());
@@ -77,7 +81,6 @@ fn holders<K: IdKind>(
             ids,
         })
     });
-    let containers = isons_oci::containers();
     let named = namespaces.flat_map(|holder| {
         let is_in = |container: &&Container| matches!(holder.party, Party::Namespace { inode, .. } if inode == container.namespace);
         let parties = containers.iter().filter(is_in).map(|it| Party::Container { id: it.id.clone(), name: it.name.clone() });

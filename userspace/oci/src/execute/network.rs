@@ -1,5 +1,6 @@
 //! A network namespace's sysctls and sysfs, where root inside cannot set them up.
 
+use std::collections::BTreeMap;
 use std::fs;
 
 use anyhow::{Context, Result, anyhow};
@@ -10,34 +11,14 @@ use isons_sys::mount::{Mount, Restrict};
 use isons_sys::owned_ns::OwnedNs;
 use nix::sched::{CloneFlags, setns};
 
-use crate::config::Config;
-use crate::sharing::Placement;
-use crate::space::Space;
-use crate::{ids, process};
+use super::space::Space;
+use crate::plan::PING_GROUPS;
+use crate::process;
 
-const PING_GROUPS: &str = "net.ipv4.ping_group_range";
-const FIRST_FREE_PORT: &str = "net.ipv4.ip_unprivileged_port_start";
-
-pub(crate) fn configure(config: &mut Config, network: &Placement, space: &Space) -> Result<()> {
-    let mut sysctls = config.spec.linux.sysctl.clone();
-    sysctls.retain(|key, _| key.starts_with("net.") || key.starts_with("net/"));
-    // Docker lets every gid ping, and the kernel refuses a bound that the namespace lacks.
-    if let (Some(value), Some(maps)) = (sysctls.get_mut(PING_GROUPS), &space.maps)
-        && let [Ok(low), Ok(high)] = value.split_whitespace().map(str::parse).collect::<Vec<_>>()[..]
-    {
-        let (low, high) = ids::clamp(&maps.gid, low, high).unwrap_or((1, 0));
-        *value = format!("{low} {high}");
-        config.edited["linux"]["sysctl"][PING_GROUPS] = value.as_str().into();
-    }
-    let Placement::Lent(namespace) = network else { return Ok(()) };
-    // Capabilities do not reach a namespace of the host's, so this stands in for one, as it does under Docker.
-    if config.spec.may_have("CAP_NET_BIND_SERVICE") {
-        sysctls.entry(FIRST_FREE_PORT.to_owned()).or_insert("0".to_owned());
-    }
-    sysctls.keys().for_each(|key| config.remove_sysctl(key));
-    if sysctls.is_empty() {
-        return Ok(());
-    }
+/// `lent` is the network namespace that the engine has made, if it has.
+pub(super) fn set_sysctls(sysctls: &BTreeMap<String, String>, lent: Option<&OwnedNs>, space: &Space) -> Result<()> {
+    let Some(namespace) = lent.filter(|_| !sysctls.is_empty()) else { return Ok(()) };
+    let mut sysctls = sysctls.clone();
     in_child(|| {
         setns(namespace, CloneFlags::CLONE_NEWNET).context("cannot join the network namespace")?;
         // Gids are read in the writer's user namespace. The host's uid 0 keeps its right to write there.
@@ -66,10 +47,10 @@ fn in_child(job: impl FnOnce() -> Result<()>) -> Result<()> {
     }
 }
 
-/// A sysfs that shows the interfaces of `network`. Only that namespace's owner may mount one.
-pub(crate) fn sysfs(network: &Placement) -> Result<Mount> {
+/// A sysfs that shows the interfaces of `lent`, or else the host's. Only a network namespace's owner may mount one.
+pub(super) fn sysfs(lent: Option<&OwnedNs>) -> Result<Mount> {
     let mount = || Ok(Mount::new("sysfs", &["source=sysfs"], Restrict::default())?);
-    let Placement::Lent(namespace) = network else { return mount() };
+    let Some(namespace) = lent else { return mount() };
     let ours = OwnedNs::open("/proc/self/ns/net".as_ref(), CloneFlags::CLONE_NEWNET)?;
     setns(namespace, CloneFlags::CLONE_NEWNET).context("cannot join the network namespace")?;
     let mounted = mount();

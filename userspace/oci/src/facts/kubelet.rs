@@ -10,7 +10,7 @@ const PODS: &str = "/var/lib/kubelet/pods";
 const OWN_VOLUMES: [&str; 5] = ["projected", "empty-dir", "secret", "configmap", "downward-api"];
 
 /// For a pod's sandbox, the groups of its volumes. kubelet has already given them to the pod's `fsGroup`.
-pub(crate) fn volume_groups(spec: &Spec) -> Vec<u32> {
+pub(super) fn volume_groups(spec: &Spec) -> Vec<u32> {
     let is_sandbox = spec.cri("container-type") == Some("sandbox");
     let Some(pod) = spec.cri("sandbox-uid").filter(|uid| is_sandbox && !uid.contains(['/', '.'])) else {
         return Vec::new();

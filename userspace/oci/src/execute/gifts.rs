@@ -7,17 +7,12 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use isons_sys::in_child;
-use isons_sys::ns::UserNs;
 use nix::sys::stat::fstat;
 use nix::sys::statfs::{FsType, fstatfs};
 use nix::unistd::{Pid, fchown};
-use serde::Deserialize;
-use serde_json::json;
 
-use crate::args::HAND_OVER_CGROUP;
-use crate::cgroup;
-use crate::config::Config;
-use crate::space::{self, Space};
+use super::space::Space;
+use crate::files::CGROUPS;
 
 const PIPEFS: FsType = FsType(0x5049_5045);
 
@@ -27,7 +22,7 @@ const DELEGATED: [&str; 6] =
 
 /// Opening /dev/stdout opens the pipe anew, which only its owner may do. crun passes it on from root
 /// inside to the container's user. A stream that is stored somewhere keeps its owner.
-pub(crate) fn pipes(space: &Space) -> Result<()> {
+pub(super) fn pipes(space: &Space) -> Result<()> {
     for stream in [io::stdin().as_fd(), io::stdout().as_fd(), io::stderr().as_fd()] {
         if fstatfs(stream).is_ok_and(|it| it.filesystem_type() == PIPEFS) {
             give(stream, space).context("cannot give the container its standard streams")?;
@@ -47,39 +42,20 @@ fn give(file: BorrowedFd<'_>, space: &Space) -> Result<()> {
     Ok(in_child::hand_over(file, 0.into(), &space.namespace)?)
 }
 
-/// The cgroup exists only once crun runs, so a hook hands it over. A container that can neither write
-/// to its cgroup mount nor make another is spared the cost.
-pub(crate) fn add_cgroup_hook(config: &mut Config) -> Result<()> {
-    let spec = &config.spec;
-    let writable = spec.mounts.iter().any(|mount| mount.kind.starts_with("cgroup") && !mount.has("ro"));
-    if spec.makes("cgroup") && (writable || spec.may_have("CAP_SYS_ADMIN")) {
-        let program = std::env::current_exe().context("cannot find the runtime's own program")?;
-        let hook = json!({ "path": program.to_string_lossy(), "args": ["isons-oci", HAND_OVER_CGROUP] });
-        config.list(&["hooks", "createRuntime"]).push(hook);
-    }
-    Ok(())
-}
-
-/// The hook. It gets the container's state on stdin.
-pub(crate) fn cgroup_hook() -> Result<()> {
-    #[derive(Deserialize)]
-    struct State {
-        pid: i32,
-    }
-    let State { pid } = serde_json::from_reader(io::stdin().lock()).context("cannot read the container's state")?;
+/// `init` is the container's first process.
+pub(super) fn cgroup(init: Pid) -> Result<()> {
     let cgroup = |process: &str| -> Result<Option<String>> {
         let text = fs::read_to_string(format!("/proc/{process}/cgroup"))?;
         Ok(text.strip_prefix("0::/").map(|path| path.trim_end().to_owned()))
     };
     // Version 1 cannot be delegated safely. With cgroups switched off, the container is in the engine's.
-    let Some(path) = cgroup(&pid.to_string())?.filter(|path| !path.is_empty()) else { return Ok(()) };
+    let Some(path) = cgroup(&init.to_string())?.filter(|path| !path.is_empty()) else { return Ok(()) };
     if cgroup("self")?.as_ref() == Some(&path) {
         return Ok(());
     }
-    let namespace = space::outermost(UserNs::of_process(Pid::from_raw(pid))?)?;
-    let space = Space::of(namespace.context("the container has no user namespace")?)?;
+    let space = Space::of_process(init)?.context("the container has no user namespace")?;
     for name in DELEGATED {
-        match File::open(Path::new(cgroup::MOUNT).join(&path).join(name)) {
+        match File::open(Path::new(CGROUPS).join(&path).join(name)) {
             Err(error) if error.kind() == ErrorKind::NotFound && name.starts_with("memory.") => {}
             file => give(file?.as_fd(), &space).context("cannot give the container its cgroup")?,
         }

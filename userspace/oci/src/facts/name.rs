@@ -5,10 +5,11 @@ use std::fs;
 use isons_idmap::Printable;
 use serde::Deserialize;
 
-use crate::config::{self, Spec};
+use crate::config::Spec;
+use crate::files::read_limited;
 
 /// The name, safe to show.
-pub(crate) fn of(spec: &Spec, id: &str) -> Option<String> {
+pub(super) fn of(spec: &Spec, id: &str) -> Option<String> {
     let name = annotated(spec).or_else(|| dockers(spec, id)).or_else(|| podmans(id))?;
     Some(Printable::short(&name).to_string())
 }
@@ -29,7 +30,7 @@ fn dockers(spec: &Spec, id: &str) -> Option<String> {
     }
     let containers = spec.mounts.iter().filter_map(|mount| mount.source.parent()?.parent());
     let mut files = containers.filter(|it| it.ends_with("containers")).map(|it| it.join(id).join("config.v2.json"));
-    let Stored { name } = serde_json::from_slice(&files.find_map(|file| config::read_limited(&file).ok())?).ok()?;
+    let Stored { name } = serde_json::from_slice(&files.find_map(|file| read_limited(&file).ok())?).ok()?;
     Some(name.trim_start_matches('/').to_owned())
 }
 

@@ -8,28 +8,35 @@ use std::path::Path;
 use anyhow::Result;
 use serde_json::json;
 
-use crate::cgroup::MOUNT as CGROUP;
 use crate::config::{Config, Spec};
+use crate::files::CGROUPS;
+use crate::request::Request;
 
 /// systemd would mount these itself, if it had CAP_SYS_ADMIN.
 const VOLATILE: [(&str, &str); 3] = [("/run", "mode=755"), ("/run/lock", "mode=1777"), ("/tmp", "mode=1777")];
 
 /// Whether the command is an init system's, by the names that podman goes by.
-pub(crate) fn is_command_of(spec: &Spec) -> bool {
+fn is_command_of(spec: &Spec) -> bool {
     let program = spec.process.args.first().map_or("", String::as_str);
     ["/sbin/init", "/usr/sbin/init", "/usr/local/sbin/init"].contains(&program) || program.ends_with("/systemd")
 }
 
-/// Does nothing unless the command is an init system's.
-pub(crate) fn provide_for(config: &mut Config) -> Result<()> {
-    if !is_command_of(&config.spec) {
+/// Whether the first process may be an init system.
+pub(crate) fn is_expected(spec: &Spec, request: &Request) -> bool {
+    request.systemd.unwrap_or_else(|| is_command_of(spec))
+}
+
+/// Adds mounts to the config, and so comes before its paths are looked up.
+///
+/// The command may be the image's choice, so it alone opens nothing in a container that is to be read-only.
+pub(crate) fn provide_for(config: &mut Config, request: &Request) -> Result<()> {
+    if !request.systemd.unwrap_or_else(|| is_command_of(&config.spec) && !config.spec.root.readonly) {
         return Ok(());
     }
-    let position =
-        |config: &Config, path: &str| config.spec.mounts.iter().position(|it| it.destination == Path::new(path));
     for (path, mode) in VOLATILE {
-        if position(config, path).is_none() {
-            let mounts = &config.spec.mounts;
+        let mounts = &config.spec.mounts;
+        let above = mounts.iter().rfind(|it| Path::new(path).starts_with(&it.destination));
+        if above.is_none_or(|it| it.destination != Path::new(path) && !it.is_bind() && !it.has("ro")) {
             let index = mounts.iter().position(|it| it.destination.starts_with(path)).unwrap_or(mounts.len());
             let options = ["nosuid", "nodev", "tmpcopyup", mode];
             config.insert_mount(
@@ -38,7 +45,7 @@ pub(crate) fn provide_for(config: &mut Config) -> Result<()> {
             )?;
         }
     }
-    let index = position(config, CGROUP);
+    let index = config.spec.mounts.iter().position(|it| it.destination == Path::new(CGROUPS));
     if index.is_none_or(|index| config.spec.mounts[index].kind.starts_with("cgroup")) {
         if config.spec.namespace("cgroup").is_none() {
             config.add_namespace("cgroup");
@@ -48,7 +55,7 @@ pub(crate) fn provide_for(config: &mut Config) -> Result<()> {
             config.list(&["mounts"]).remove(index);
         }
         let options = ["rw", "nosuid", "nodev", "noexec"];
-        let mount = json!({ "destination": CGROUP, "type": "cgroup", "source": "cgroup", "options": options });
+        let mount = json!({ "destination": CGROUPS, "type": "cgroup", "source": "cgroup", "options": options });
         config.insert_mount(index.unwrap_or(config.spec.mounts.len()), mount)?;
     }
     if !config.spec.process.env.iter().any(|variable| variable.starts_with("container=")) {

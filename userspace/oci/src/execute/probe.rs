@@ -1,16 +1,18 @@
 //! Finding out which namespace an engine's containers will get, before there is one.
 
 use std::fs;
+use std::path::Path;
 
 use anyhow::{Result, bail};
 use isons_sys::clone::{self, User};
 use nix::mount::{MsFlags, mount};
 use nix::sched::CloneFlags;
 
+use super::stage::mount_stage;
 use crate::args::Globals;
-use crate::mounts::Stage;
-use crate::record::Lock;
-use crate::{process, report, space};
+use crate::files::{STAGE, open_path};
+use crate::store::Lock;
+use crate::{facts, process, report};
 
 /// Whether a container on an overlay, as engines make them, gets an isolated namespace. The caller must be the
 /// host's root, and have one thread.
@@ -30,10 +32,10 @@ pub fn isolates_overlays() -> Result<bool> {
 /// The overlay lies in a mount namespace that ends with this process.
 fn on_an_overlay() -> Result<bool> {
     drop(Lock::take()?);
-    let place = Stage::enter()?.directory("probe")?;
-    let [first, second, merged] = ["first", "second", "merged"].map(|name| place.join(name));
+    mount_stage()?;
+    let [first, second, merged] = ["first", "second", "merged"].map(|name| Path::new(STAGE).join(name));
     [&first, &second, &merged].into_iter().try_for_each(fs::create_dir)?;
     let options = format!("lowerdir={}:{}", first.display(), second.display());
     mount(Some("overlay"), &merged, Some("overlay"), MsFlags::empty(), Some(options.as_str()))?;
-    Ok(space::isolated(&merged)?.is_ok())
+    Ok(facts::why_not_isolated(&open_path(merged)?)?.is_none())
 }

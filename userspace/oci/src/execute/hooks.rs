@@ -1,0 +1,46 @@
+//! The runtime's own hooks. crun runs them as the host's root, on the stage, before the container leaves the host's root.
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use isons_idmap::Printable;
+use nix::mount::{MntFlags, umount2};
+use nix::sched::{CloneFlags, setns};
+use nix::unistd::Pid;
+use rustix::fs::{Mode, OFlags, ResolveFlags, fstat, openat2};
+use serde::Deserialize;
+
+use super::gifts;
+use crate::args::Hook;
+use crate::files::{STAGED_ROOT, link_to, open_path};
+
+/// A hook gets the container's state on stdin.
+pub(crate) fn run_hook(hook: &Hook) -> Result<()> {
+    #[derive(Deserialize)]
+    struct State {
+        pid: i32,
+    }
+    let State { pid } = serde_json::from_reader(io::stdin().lock()).context("cannot read the container's state")?;
+    match hook {
+        Hook::HandOverCgroup => gifts::cgroup(Pid::from_raw(pid)),
+        Hook::Uncover { path, source } => {
+            uncover(pid, path, source).with_context(|| format!("cannot give the container {}", Printable::path(path)))
+        }
+    }
+}
+
+fn uncover(pid: i32, path: &Path, source: &Path) -> Result<()> {
+    let wanted = fstat(open_path(source)?)?;
+    setns(File::open(format!("/proc/{pid}/ns/mnt"))?, CloneFlags::CLONE_NEWNS)?;
+    let root = open_path(STAGED_ROOT)?;
+    let top = || openat2(&root, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::IN_ROOT);
+    let is_wanted = || top().and_then(fstat).is_ok_and(|it| (it.st_dev, it.st_ino) == (wanted.st_dev, wanted.st_ino));
+    if !is_wanted() {
+        let cover = top()?;
+        umount2(link_to(&cover).as_str(), MntFlags::MNT_DETACH)?;
+    }
+    ensure!(is_wanted(), "crun has put something else there");
+    Ok(())
+}

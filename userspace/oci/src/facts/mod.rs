@@ -1,0 +1,93 @@
+//! What a plan must know of the host. Gathering it changes nothing that a container or an engine can see.
+
+mod isolation;
+mod kubelet;
+mod name;
+mod overlay;
+mod owners;
+mod paths;
+mod sharing;
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use isons_idmap::Printable;
+use isons_sys::ns::{INITIAL_INODE, UserNs};
+use isons_sys::owned_ns::OwnedNs;
+
+pub(crate) use self::isolation::{cannot_idmap, why_not_isolated};
+pub(crate) use self::overlay::mount_namespace;
+pub(crate) use self::owners::Owners;
+pub(crate) use self::paths::{Found, Paths, Source, Spot};
+pub(crate) use self::sharing::{Partner, Sharing, Whose, is_a_containers, maps_of, partner_by};
+use crate::config::Config;
+use crate::files::open_path;
+use crate::overlay::EngineOverlay;
+use crate::request::{Mode, Request};
+
+/// Plain data, so that a plan can be tested anywhere.
+#[derive(Debug, Default)]
+pub(crate) struct Facts {
+    /// The runtime's own program, for hooks.
+    pub(crate) program: PathBuf,
+    pub(crate) name: Option<String>,
+    pub(crate) sharing: Sharing,
+    /// `None` if the container can have an isolated namespace.
+    pub(crate) why_not_isolated: Option<&'static str>,
+    /// The owners of the files in an overlay's layers. They are looked for only where they can matter.
+    pub(crate) owners: Owners,
+    /// For a pod's sandbox, the groups of its volumes.
+    pub(crate) volume_groups: Vec<u32>,
+    pub(crate) paths: Paths,
+}
+
+/// What the facts were read from, for the plan's execution.
+pub(crate) struct Handles {
+    /// The user namespace of the first of [`Sharing::partners`].
+    pub(crate) partner: Option<UserNs>,
+    /// The network namespace, if it is [`Whose::Lent`].
+    pub(crate) network: Option<OwnedNs>,
+    /// For a root on an overlay. An error matters only if the kernel cannot idmap that.
+    pub(crate) overlay: Option<Result<EngineOverlay>>,
+}
+
+/// `root` is crun's state directory.
+pub(crate) fn gather(config: &Config, request: &Request, root: &Path, id: &str) -> Result<(Facts, Handles)> {
+    let spec = &config.spec;
+    let (sharing, partner, network) = sharing::gather(spec, root)?;
+    let tree = open_path(config.root()).context("cannot give the container its root file system")?;
+    let is_new = sharing.partners.is_empty();
+    let why_not_isolated = match request.mode {
+        Some(Mode::Range) => Some("the annotations ask for a range"),
+        _ if is_new => why_not_isolated(&tree)?,
+        _ => None,
+    };
+    let shown = Printable::path(&spec.root.path);
+    let overlay = overlay::find(&tree).with_context(|| format!("cannot use the root file system {shown}"))?;
+    let owners = match &overlay {
+        Some(Ok(overlay)) if is_new && why_not_isolated.is_some() => owners::of(overlay),
+        _ => Owners::default(),
+    };
+    let facts = Facts {
+        program: std::env::current_exe().context("cannot find the runtime's own program")?,
+        name: name::of(spec, id),
+        sharing,
+        why_not_isolated,
+        owners,
+        volume_groups: kubelet::volume_groups(spec),
+        paths: paths::resolve(config, tree)?,
+    };
+    Ok((facts, Handles { partner, network, overlay }))
+}
+
+/// False under a rootless engine, which is root only in a user namespace.
+pub(crate) fn is_hosts_root() -> Result<bool> {
+    let namespace = std::fs::metadata("/proc/self/ns/user").context("cannot read /proc/self/ns/user")?;
+    Ok(namespace.ino() == INITIAL_INODE && nix::unistd::geteuid().is_root())
+}
+
+/// Whether this is the copy of the runtime that an uninstall leaves for the containers that still name it.
+pub(crate) fn is_retired() -> bool {
+    std::env::current_exe().is_ok_and(|program| program.ends_with("isons-oci-retired"))
+}
