@@ -1,4 +1,4 @@
-//! Builds the shared library that the `ranges` suite carries into its guest, where there is no compiler.
+//! Builds the shared library that the `ranges` and `oci` suites carry into their guests, where there is no compiler.
 
 use std::env;
 use std::path::Path;

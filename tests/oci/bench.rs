@@ -1,8 +1,7 @@
-//! The guest's half of `cargo xtask bench oci`: `oci-bench FILES PODMAN_FILES`, with the sizes of the large images.
+//! The guest's half of `cargo xtask bench oci`: `oci-bench PART...`. Under `--icount` a nanosecond is an instruction.
 
 isons_tests::guest_only!();
 
-use std::collections::BTreeSet;
 use std::error::Error;
 use std::fs::{self, File};
 use std::time::{Duration, Instant};
@@ -16,100 +15,157 @@ use serde_json::{Value, json};
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 const ROUNDS: usize = 5;
-const PODMAN_ROUNDS: usize = 3;
+/// For what takes an emulator long.
+const FEW_ROUNDS: usize = 3;
+
+const LARGE_IMAGE: u32 = 100_000;
+const CONTAINERS: usize = 200;
+const PROCESSES: usize = 2_000;
+const COPIED_MB: u32 = 200;
+
+/// What a container does to its own files: it writes, reads, lists, copies up and deletes.
+const FILE_WORK: &str = "dd if=/dev/zero of=/big bs=64k count=500; dd if=/big of=/dev/null bs=64k; rm /big
+    cp -a /0 /copy; find /copy /0 -size +1; tar -c /copy > /dev/null; touch /0/*; rm -r /copy";
 
 fn main() -> Result<()> {
     prctl::set_child_subreaper(true)?;
-    sh("isons oci install podman; echo containers:3000000:1000000 | tee /etc/subuid > /etc/subgid").ok();
-    let sizes = std::env::args().skip(1).map(|files| Ok(files.parse()?)).collect::<Result<Vec<u32>>>()?;
-    let [most, most_for_podman] = sizes[..] else { return Err("usage: oci-bench FILES PODMAN_FILES".into()) };
-    for files in BTreeSet::from([100, most, most_for_podman]) {
-        let directory = format!("/srv/{files}");
-        make_image(&directory, files)?;
-        println!("\n{:<40}{:>10}{:>10}{:>8}", format!("an image of {files} files"), "first", "later", "ratio");
-        bundles(&directory)?;
-        if files <= most_for_podman {
-            podman(&directory, &format!("box{files}"))?;
-        }
+    for part in std::env::args().skip(1) {
+        match part.as_str() {
+            "starts" => starts("an image of 100 files", &bundle("small", 100)?),
+            "large-image" => starts(&format!("an image of {LARGE_IMAGE} files"), &bundle("large", LARGE_IMAGE)?),
+            "processes" => beside_processes(),
+            "containers" => beside_containers(),
+            "docker" => docker(),
+            _ => Err(format!("there is no part {part}").into()),
+        }?;
     }
     Ok(())
 }
 
-fn make_image(directory: &str, files: u32) -> Result<()> {
-    for number in 0..files {
-        let parent = format!("{directory}/tree/{}", number / 1000);
-        if number % 1000 == 0 {
-            fs::create_dir_all(&parent)?;
+fn heading(title: &str) {
+    println!("\n{title:<44}{:>10}{:>10}{:>8}", "first", "later", "ratio");
+}
+
+/// A tree with busybox and `files` more. Returns its path.
+fn tree(files: u32) -> Result<String> {
+    let tree = format!("/srv/tree-{files}");
+    if !fs::exists(&tree)? {
+        for number in 0..files {
+            let parent = format!("{tree}/{}", number / 1000);
+            if number % 1000 == 0 {
+                fs::create_dir_all(&parent)?;
+            }
+            File::create(format!("{parent}/{number}"))?;
         }
-        File::create(format!("{parent}/{number}"))?;
+        sh(&format!(
+            "cd {tree}; mkdir bin; cp /bin/busybox bin; for it in sh true sleep; do ln -s busybox bin/$it; done"
+        ))
+        .ok();
     }
+    Ok(tree)
+}
+
+/// crun's example config on an overlay, with the files that an engine binds. Returns the bundle's path.
+fn bundle(name: &str, files: u32) -> Result<String> {
+    let directory = format!("/srv/{name}");
     sh(&format!(
-        "cd {directory}; mkdir tree/bin upper work rootfs; cp /bin/busybox tree/bin/true; crun spec; sync
-        mount -t overlay overlay -o lowerdir=$PWD/tree,upperdir=$PWD/upper,workdir=$PWD/work rootfs"
+        "mkdir {directory}; cd {directory}; mkdir upper work rootfs; crun spec
+        mount -t overlay overlay -o lowerdir={},upperdir=$PWD/upper,workdir=$PWD/work rootfs",
+        tree(files)?
     ))
     .ok();
-    Ok(())
-}
-
-/// From `create` to the process's exit, with crun's example config and the files that an engine binds.
-fn bundles(directory: &str) -> Result<()> {
     let path = format!("{directory}/config.json");
     let mut config: Value = serde_json::from_slice(&fs::read(&path)?)?;
-    (config["process"]["args"], config["process"]["terminal"]) = (json!(["true"]), json!(false));
+    config["process"]["args"] = json!(["true"]);
+    config["process"]["terminal"] = json!(false);
     config["root"]["readonly"] = json!(false);
     let bind = |file| json!({ "destination": file, "type": "bind", "source": file, "options": ["rbind", "rprivate"] });
     let mounts = config["mounts"].as_array_mut().ok_or("crun's config has no mounts")?;
     mounts.extend(["/etc/hosts", "/etc/hostname", "/etc/resolv.conf"].map(bind));
+    fs::write(&path, config.to_string())?;
+    Ok(directory)
+}
 
-    let mut subjects = vec![("crun", "crun", None), ("isons-oci, range", "isons-oci", Some("range"))];
-    if isons_sys::clone::isolated_supported() {
-        subjects.push(("isons-oci, the kernel's best", "isons-oci", None));
-    }
+/// `create`, `start`, the process's exit and `delete`.
+fn starts(title: &str, bundle: &str) -> Result<()> {
+    heading(title);
     let mut yardstick = None;
-    for (label, runtime, mode) in subjects {
-        config["annotations"] = mode.map_or(json!({}), |mode| json!({ "isons.mode": mode }));
-        fs::write(&path, config.to_string())?;
-        // The first start of a minute surveys the host's ids.
-        sh("rm -f /run/isons-oci/survey").ok();
-        row(label, ROUNDS, &mut yardstick, || {
-            let start = Instant::now();
-            run(&[runtime, "create", "--bundle", directory, "--pid-file", "/run/bench.pid", "bench"]).ok();
+    for runtime in ["crun", "isons-oci"] {
+        row(runtime, ROUNDS, &mut yardstick, || {
+            run(&[runtime, "create", "--bundle", bundle, "--pid-file", "/run/bench.pid", "bench"]).ok();
             run(&[runtime, "start", "bench"]).ok();
             let pid = Pid::from_raw(fs::read_to_string("/run/bench.pid")?.parse()?);
             assert_eq!(waitpid(pid, None)?, WaitStatus::Exited(pid, 0));
-            let cost = start.elapsed();
             run(&[runtime, "delete", "bench"]).ok();
-            Ok(cost)
+            Ok(())
         })?;
     }
     Ok(())
 }
 
-/// The whole of `podman run`, since `--userns=auto` does its work before the runtime starts.
-fn podman(directory: &str, image: &str) -> Result<()> {
-    sh(&format!("tar -C {directory}/tree -c . | podman import - {image}; sync")).ok();
-    let mut yardstick = None;
-    for option in ["--runtime=crun", "--runtime=isons", "--userns=auto"] {
-        row(&format!("podman run {option}"), PODMAN_ROUNDS, &mut yardstick, || {
-            let start = Instant::now();
-            run(&["podman", "run", "--rm", "--network=none", option, image, "/bin/true"]).ok();
-            Ok(start.elapsed())
-        })?;
-    }
+fn beside_processes() -> Result<()> {
+    sh(&format!("for number in $(seq {PROCESSES}); do busybox sleep 9999 & done")).ok();
+    starts(&format!("{PROCESSES} processes alive"), &bundle("beside-processes", 100)?)?;
+    sh("pkill -f '^busybox sleep'").ok();
     Ok(())
 }
 
-/// Prints the first cost, and the median of `rounds` more. Under `--icount` a nanosecond is an instruction.
-fn row(label: &str, rounds: usize, yardstick: &mut Option<f64>, once: impl Fn() -> Result<Duration>) -> Result<()> {
+/// Those that are created and never started stay as long as running ones.
+fn beside_containers() -> Result<()> {
+    for number in 0..CONTAINERS {
+        let name = format!("other-{number}");
+        run(&["isons-oci", "create", "--bundle", &bundle(&name, 100)?, &name]).ok();
+    }
+    starts(&format!("{CONTAINERS} containers alive"), &bundle("beside-containers", 100)?)?;
+    sh("for id in $(crun list -q); do isons-oci delete --force $id; done; umount /srv/other-*/rootfs").ok();
+    Ok(())
+}
+
+fn docker() -> Result<()> {
+    sh(&format!(
+        "isons oci install docker; systemctl start docker; tar -C {} -c . | docker import - box
+        head -c {COPIED_MB}000000 /dev/zero > /srv/big; mkdir /srv/fifos; cd /srv/fifos
+        for runtime in runc isons; do
+            mkfifo $runtime.go $runtime.done
+            docker run -d --runtime $runtime --network none --name $runtime -v $PWD:/fifos box \
+                sh -ec \"while read go < /fifos/$runtime.go; do {FILE_WORK}; echo > /fifos/$runtime.done; done 2> /dev/null\"
+        done",
+        tree(1000)?
+    ))
+    .ok();
+    for (title, script) in [
+        ("the container's own file I/O".to_owned(), "echo > /srv/fifos/$box.go; read done < /srv/fifos/$box.done"),
+        (format!("docker cp of {COPIED_MB} MB, in"), "docker cp /srv/big $box:/copied"),
+        (format!("docker cp of {COPIED_MB} MB, out"), "docker cp $box:/copied - > /dev/null"),
+    ] {
+        heading(&title);
+        let mut yardstick = None;
+        for runtime in ["runc", "isons"] {
+            row(runtime, FEW_ROUNDS, &mut yardstick, || {
+                sh(&format!("box={runtime}; {script}")).ok();
+                Ok(())
+            })?;
+        }
+    }
+    let memory = "sleep 3; for pid in $(pgrep -x isons-view); do grep -e Private_[CD] /proc/$pid/smaps_rollup; done";
+    println!("\nthe helper, idle after that:\n{}", sh(&format!("docker export isons > /dev/null; {memory}")).ok());
+    sh("docker rm -f runc isons; rm /srv/big; systemctl stop docker docker.socket containerd").ok();
+    Ok(())
+}
+
+/// Prints the first cost, and the median of `rounds` more, in millions.
+fn row(label: &str, rounds: usize, yardstick: &mut Option<f64>, once: impl Fn() -> Result<()>) -> Result<()> {
     let millions = |_| {
-        // What the kernel frees late is not this start's cost.
+        // What the kernel frees or writes late is not this round's cost.
+        nix::unistd::sync();
         std::thread::sleep(Duration::from_millis(500));
-        once().map(|cost| cost.as_secs_f64() * 1e3)
+        let start = Instant::now();
+        once().map(|()| start.elapsed().as_secs_f64() * 1e3)
     };
     let mut costs = (0..=rounds).map(millions).collect::<Result<Vec<_>>>()?;
     let first = costs.remove(0);
     costs.sort_by(f64::total_cmp);
     let later = costs[rounds / 2];
-    println!("{label:<40}{first:>10.1}{later:>10.1}{:>8.2}", later / *yardstick.get_or_insert(later));
+    println!("{label:<44}{first:>10.1}{later:>10.1}{:>8.2}", later / *yardstick.get_or_insert(later));
     Ok(())
 }

@@ -5,7 +5,10 @@
 isons_tests::guest_only!();
 
 mod bundle;
+mod changes;
 mod engine;
 mod host;
 mod policies;
 mod reboot;
+mod upgrade;
+mod view;

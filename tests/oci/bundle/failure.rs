@@ -61,7 +61,7 @@ fn what_cannot_work_is_refused_with_its_cause() {
         for (change, cause) in cases {
             let mut bundle = change(Bundle::on_overlay("refused"));
             bundle.run("true").fails(1, cause);
-            assert_eq!(leftovers(), "", "{cause}");
+            eventually(&format!("nothing was left after {cause}"), || leftovers().is_empty());
         }
         sh("umount /mnt/ram").ok();
     });
@@ -87,7 +87,8 @@ fn a_bad_config_or_a_missing_crun_is_told_in_the_engines_log() {
             assert_eq!(Finished::of(create.env("PATH", path)).status, 1);
             let log = fs::read_to_string("/srv/oci/bad/log").unwrap();
             let last: Value = serde_json::from_str(log.lines().last().unwrap()).unwrap();
-            assert_eq!((last["level"].as_str(), leftovers().as_str()), (Some("error"), ""));
+            assert_eq!(last["level"], "error");
+            eventually("nothing was left", || leftovers().is_empty());
             last["msg"].as_str().unwrap().to_owned()
         };
         assert!(logged("/nowhere", &bundle.config.to_string()).contains("install the package `crun`"));
@@ -147,8 +148,11 @@ fn kill_along_the_way(kills: usize) {
         };
         let check = |what: String| {
             Finished::of(&mut delete()).ok();
-            let left = sh("ls -d /run/crun/killed /sys/fs/cgroup/oci-killed || true").ok() + &leftovers();
-            assert_eq!(left, "", "after {what}");
+            assert_eq!(sh("ls -d /run/crun/killed /sys/fs/cgroup/oci-killed || true").ok(), "", "after {what}");
+            let engines =
+                sh("cd /srv/oci/killed/merged; touch probe; grep -c killed/merged /proc/mounts; stat -fc %t .");
+            assert_eq!(engines.ok(), "1\n794c7630", "after {what}");
+            eventually(&format!("nothing was left after {what}"), || leftovers().is_empty());
         };
         let steps = [&mut bundle.command("create"), &mut delete()].map(|command| kill_at(usize::MAX, command).unwrap());
         // From the end, since the last calls are the ones that make things.
@@ -186,6 +190,6 @@ fn a_container_whose_deletion_never_came_is_cleared_by_the_next_call() {
         run(&["crun", "delete", "--force", "forgotten"]).ok();
         assert_ne!(leftovers(), "");
         Bundle::new("next").run("true").ok();
-        assert_eq!(leftovers(), "");
+        eventually("nothing was left", || leftovers().is_empty());
     });
 }

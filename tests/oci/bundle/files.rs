@@ -4,7 +4,7 @@ use isons_tests::{run, sh};
 use serde_json::json;
 
 use super::{Bundle, in_each_mode};
-use crate::host::cleanly;
+use crate::host::{cleanly, idmaps_tmpfs};
 
 fn volume() {
     sh("rm -rf /srv/oci/volume; mkdir -p /srv/oci/volume/sub; cd /srv/oci/volume; echo old > old; chown 33:44 old")
@@ -16,7 +16,8 @@ fn a_volume_and_the_mounts_below_it_keep_plain_ids() {
     cleanly(|| {
         for mut bundle in in_each_mode(|| Bundle::new("plain").binding("/srv/oci/volume", "/tmp", &["rbind"])) {
             volume();
-            sh("cd /srv/oci/volume; mkdir kernel; mount -t tmpfs none sub; mount -t proc none kernel").ok();
+            let sub = if idmaps_tmpfs() { "-t tmpfs none" } else { "--bind sub" };
+            sh(&format!("cd /srv/oci/volume; mkdir kernel; mount {sub} sub; mount -t proc none kernel")).ok();
             let script =
                 "cd /tmp; stat -c %u:%g old /owned; touch new sub/new; chown 7:8 sub/new; test -e kernel/version";
             let seen = bundle.run(script);
@@ -63,6 +64,7 @@ fn root_inside_cannot_lift_a_flag() {
         mount -o remount,bind,ro,nosuid,nodev,noexec /plain";
     let make = || {
         volume();
+        sh("touch /srv/oci/volume/file").ok();
         let mut bundle = Bundle::new("locked")
             .binding("/srv/oci/volume", "/data", &["rbind", "ro"])
             .binding("/etc/hostname", "/data/file", &["bind", "ro"])

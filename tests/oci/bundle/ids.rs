@@ -8,7 +8,7 @@ use isons_tests::{Finished, Userns, has_isolated, isons, run, sh, spawn};
 use serde_json::{Value, json};
 
 use super::Bundle;
-use crate::host::{MAP, assert_own_ids, cleanly, isolates_overlays};
+use crate::host::{MAP, SIZE, assert_own_ids, cleanly, isolates_overlays};
 
 fn first_host_id(map: &str) -> u32 {
     map.split_whitespace().nth(1).unwrap().parse().unwrap()
@@ -47,22 +47,56 @@ fn a_range_has_its_size_and_the_ids_of_the_process() {
 #[test]
 fn a_range_avoids_every_other_holder() {
     cleanly(|| {
-        let next = first_host_id(&Bundle::new("before").in_range().run(MAP).ok()) + 65_536;
-        let [entry, group, user, live, free] = [0, 1, 2, 3, 4].map(|block| next + block * 65_536);
+        let next = first_host_id(&Bundle::new("before").in_range().run(MAP).ok()) + SIZE;
+        let [entry, group, user, live, free] = [0, 1, 2, 3, 4].map(|block| next + block * SIZE);
         let files = ["/etc/subuid", "/etc/group", "/etc/passwd"].map(|file| (file, fs::read(file).unwrap()));
         sh(&format!(
-            "echo '!ann:{}:1' >> /etc/subuid; echo far:x:{}: >> /etc/group; echo far:x:{user}:1::/:/bin/sh >> /etc/passwd",
-            entry + 65_535,
-            group + 9
+            "echo '!ann:{}:1' >> /etc/subuid; echo far:x:{}: >> /etc/group; echo far:x:{}:1::/:/bin/sh >> /etc/passwd",
+            entry + SIZE - 1,
+            group + SIZE - 9,
+            user + SIZE - 9
         ))
         .ok();
-        let _without_a_process = hold(live + 5);
+        let _without_a_process = hold(live + SIZE - 5);
         let map = Bundle::new("after").in_range().run(MAP);
         let with_a_process = Userns::new();
-        with_a_process.write("uid_map", format!("0 {} 1", free + 65_536)).unwrap();
+        with_a_process.write("uid_map", format!("0 {} 1", free + 2 * SIZE - 1)).unwrap();
         let later = Bundle::new("later").in_range().run(MAP);
         files.iter().for_each(|(file, bytes)| fs::write(file, bytes).unwrap());
-        assert_eq!([map, later].map(|map| first_host_id(&map.ok())), [free, free + 2 * 65_536]);
+        assert_eq!([map, later].map(|map| first_host_id(&map.ok())), [free, free + 2 * SIZE]);
+    });
+}
+
+#[test]
+fn a_range_avoids_a_namespace_that_was_mapped_after_an_earlier_start() {
+    cleanly(|| {
+        let late = Userns::new();
+        sh("for step in $(seq 40); do /bin/true; done").ok();
+        let next = first_host_id(&Bundle::new("before").in_range().run(MAP).ok()) + SIZE;
+        late.write("uid_map", format!("0 {} 9", next + 5)).unwrap();
+        assert_eq!(first_host_id(&Bundle::new("after").in_range().run(MAP).ok()), next + 65_536);
+    });
+}
+
+#[test]
+fn the_settings_size_every_range_and_bound_the_annotation() {
+    cleanly(|| {
+        let greedy = |size| Bundle::new("greedy").annotated("isons.size", size).run("true");
+        greedy("2000000000").fails(1, "from 1 to 16777216, which is `max_size` in /etc/isons/oci.toml");
+        let write =
+            |text| fs::create_dir_all("/etc/isons").and_then(|()| fs::write("/etc/isons/oci.toml", text)).unwrap();
+        write("size = 1000\nmax_size = 5000\nids = [\"700000:10\"]\n");
+        let (map, refused) = (Bundle::new("small").in_range().run(MAP), greedy("5001"));
+        write("size = 1000\nmax-size = 5000\n");
+        let (mistyped, doctor) = (Bundle::new("small").run("true"), isons(&["doctor"]));
+        fs::remove_file("/etc/isons/oci.toml").unwrap();
+
+        let map = map.ok();
+        let start = first_host_id(&map);
+        assert_eq!(map, format!("0 {start} 1000 700000 {} 10", start + 1000));
+        refused.fails(1, "from 1 to 5000");
+        mistyped.fails(1, "/etc/isons/oci.toml:2: unknown field `max-size`");
+        assert!(doctor.status == 1 && doctor.stdout.contains("oci.toml:2"), "{doctor:?}");
     });
 }
 
@@ -114,7 +148,7 @@ fn list_and_who_name_the_container() {
         assert_eq!(named[0]["containers"], json!([{ "id": "named", "name": r"web\u{1b}[2J" }]));
         assert_eq!(format!("user:[{}]", named[0]["inode"]), bundle.user_namespace());
         assert!(isons(&["list"]).ok().contains(r"web\u{1b}[2J"));
-        let id = named[0]["uid_map"][0]["outside"].to_string();
+        let id = (named[0]["uid_map"][0]["outside"].as_u64().unwrap() + 33).to_string();
         assert!(isons(&["who", &id]).ok().contains(r"is held by container web\u{1b}[2J (named)"));
     });
 }

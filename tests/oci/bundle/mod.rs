@@ -4,6 +4,9 @@ mod cgroup;
 mod failure;
 mod files;
 mod ids;
+mod owner;
+mod records;
+mod sandbox;
 mod sharing;
 
 use std::fs;
@@ -15,15 +18,16 @@ use serde_json::{Value, json};
 use crate::host::TREE;
 
 /// A bundle below a directory that only the host's root can search. Its container is deleted with it.
-struct Bundle {
+pub(crate) struct Bundle {
     id: String,
-    path: String,
-    config: Value,
+    pub(crate) path: String,
+    pub(crate) config: Value,
+    runtime: &'static str,
 }
 
 impl Bundle {
     /// With the shared tree as its root.
-    fn new(id: &str) -> Self {
+    pub(crate) fn new(id: &str) -> Self {
         let path = format!("/srv/oci/{id}");
         fs::create_dir_all(&path).unwrap();
         let capabilities = ["CHOWN", "DAC_OVERRIDE", "FOWNER", "SETUID", "SETGID", "SYS_ADMIN", "NET_BIND_SERVICE"];
@@ -47,11 +51,11 @@ impl Bundle {
             ],
             "linux": { "namespaces": namespaces, "cgroupsPath": format!("/oci-{id}") },
         });
-        Self { id: id.to_owned(), path, config }
+        Self { id: id.to_owned(), path, config, runtime: "isons-oci" }
     }
 
     /// With an overlay as its root, as an engine mounts it. The middle layer hides what is in /old.
-    fn on_overlay(id: &str) -> Self {
+    pub(crate) fn on_overlay(id: &str) -> Self {
         let mut bundle = Self::new(id);
         sh(&format!(
             "cd {0}; mkdir -p middle/old upper work merged; setfattr -n trusted.overlay.opaque -v y middle/old
@@ -63,69 +67,73 @@ impl Bundle {
         bundle
     }
 
-    fn annotated(mut self, key: &str, value: &str) -> Self {
+    /// For another runtime's program.
+    pub(crate) fn under(mut self, runtime: &'static str) -> Self {
+        self.runtime = runtime;
+        self
+    }
+
+    pub(crate) fn annotated(mut self, key: &str, value: &str) -> Self {
         self.config["annotations"][key] = value.into();
         self
     }
 
-    fn in_range(self) -> Self {
+    pub(crate) fn in_range(self) -> Self {
         self.annotated("isons.mode", "range")
     }
 
-    fn binding(mut self, source: &str, destination: &str, options: &[&str]) -> Self {
+    pub(crate) fn binding(mut self, source: &str, destination: &str, options: &[&str]) -> Self {
         let mount = json!({ "destination": destination, "type": "bind", "source": source, "options": options });
         self.config["mounts"].as_array_mut().unwrap().push(mount);
         self
     }
 
     /// Joins the namespace at `path`, or with `None` stays in the host's.
-    fn joining(mut self, kind: &str, path: Option<&str>) -> Self {
+    pub(crate) fn joining(mut self, kind: &str, path: Option<&str>) -> Self {
         let namespaces = self.config["linux"]["namespaces"].as_array_mut().unwrap();
         namespaces.retain(|namespace| namespace["type"] != kind);
         namespaces.extend(path.map(|path| json!({ "type": kind, "path": path })));
         self
     }
 
-    /// Writes the config, and returns `isons-oci VERB` for it.
-    fn command(&self, verb: &str) -> Command {
+    /// Writes the config, and returns the runtime's command `verb` for it.
+    pub(crate) fn command(&self, verb: &str) -> Command {
         fs::write(format!("{}/config.json", self.path), self.config.to_string()).unwrap();
-        let mut command = Command::new("isons-oci");
+        let mut command = Command::new(self.runtime);
         command.args([verb, "--bundle", &self.path, &self.id]).stdin(Stdio::null());
         command
     }
 
-    fn run(&mut self, script: &str) -> Finished {
+    pub(crate) fn run(&mut self, script: &str) -> Finished {
         self.config["process"]["args"] = json!(["sh", "-ec", script]);
         Finished::of(&mut self.command("run"))
     }
 
     #[track_caller]
-    fn start(self) -> Self {
+    pub(crate) fn start(self) -> Self {
         Finished::of(&mut self.command("create")).ok();
-        run(&["isons-oci", "start", &self.id]).ok();
+        run(&[self.runtime, "start", &self.id]).ok();
         self
     }
 
-    fn exec(&self, script: &str) -> Finished {
-        run(&["isons-oci", "exec", &self.id, "sh", "-ec", script])
+    pub(crate) fn exec(&self, script: &str) -> Finished {
+        run(&[self.runtime, "exec", &self.id, "sh", "-ec", script])
     }
 
     /// The path of one of the running container's namespaces.
-    fn namespace(&self, file: &str) -> String {
-        format!("/proc/{}/ns/{file}", run(&["isons-oci", "state", &self.id]).json()["pid"])
+    pub(crate) fn namespace(&self, file: &str) -> String {
+        format!("/proc/{}/ns/{file}", run(&[self.runtime, "state", &self.id]).json()["pid"])
     }
 
-    fn user_namespace(&self) -> String {
+    pub(crate) fn user_namespace(&self) -> String {
         fs::read_link(self.namespace("user")).unwrap().display().to_string()
     }
 }
 
 impl Drop for Bundle {
     fn drop(&mut self) {
-        let Self { id, path, .. } = self;
-        let script = format!(
-            "isons-oci delete --force {id}; test ! -e {path}/work/isons; umount {path}/merged || true; rm -r {path}"
-        );
+        let Self { id, path, runtime, .. } = self;
+        let script = format!("{runtime} delete --force {id}; umount {path}/merged || true; rm -r {path}");
         let removed = sh(&script);
         if !std::thread::panicking() {
             removed.ok();
@@ -134,7 +142,7 @@ impl Drop for Bundle {
 }
 
 /// `make`'s bundle in each mode that the kernel has.
-fn in_each_mode(make: impl Fn() -> Bundle) -> impl Iterator<Item = Bundle> {
+pub(crate) fn in_each_mode(make: impl Fn() -> Bundle) -> impl Iterator<Item = Bundle> {
     let modes = ["range"].into_iter().chain(isons_tests::has_isolated().then_some("isolated"));
     modes.map(move |mode| make().annotated("isons.mode", mode))
 }

@@ -52,8 +52,8 @@ fn the_hosts_namespaces_bind_nobody_but_a_pods_sandbox_does() {
         assert_ne!(make("stranger").run(USER).ok(), sandbox.user_namespace());
         let mut member = make("member").annotated(SANDBOX, "sandbox");
         assert_eq!(member.run(USER).ok(), sandbox.user_namespace());
-        member.config["process"]["user"]["uid"] = 70_000.into();
-        member.run("true").fails(1, "has no uid 70000");
+        member.config["process"]["user"]["uid"] = 700_000.into();
+        member.run("true").fails(1, "has no uid 700000");
         make("orphan").annotated(SANDBOX, "gone").run("true").fails(1, "sandbox gone is not running");
         assert_eq!(sh("cat /proc/sys/net/ipv4/ip_unprivileged_port_start").ok(), "1024");
     });

@@ -2,6 +2,7 @@
 
 mod containerd;
 mod promises;
+mod shared_files;
 
 use std::sync::Once;
 
@@ -35,7 +36,8 @@ impl Engine {
         static PREPARED: [Once; 2] = [const { Once::new() }; 2];
         cleanly(|| {
             PREPARED[self as usize].call_once(|| {
-                self.sh("[ $E = podman ] || systemctl start docker").ok();
+                let settings = "mkdir -p /etc/docker; echo '{\"live-restore\": true}' > /etc/docker/daemon.json";
+                self.sh(&format!("[ $E = podman ] || {{ {settings}; systemctl start docker; }}")).ok();
                 // Builds have no option for a runtime, so it is the default as well.
                 isons(&["oci", "install", self.name(), "--default"]).ok();
                 if self == Self::Docker {
@@ -55,20 +57,23 @@ impl Engine {
 
 /// Makes a test of each promise, for each engine.
 macro_rules! for_both {
-    ($($(#[$slow:meta])? $promise:ident,)*) => {
+    ($module:ident: $($(#[$slow:meta])? $promise:ident,)*) => {
         mod docker {
-            $(#[test] $(#[$slow])? fn $promise() { super::Engine::Docker.test(super::promises::$promise) })*
+            $(#[test] $(#[$slow])? fn $promise() { super::Engine::Docker.test(crate::engine::$module::$promise) })*
         }
         mod podman {
-            $(#[test] $(#[$slow])? fn $promise() { super::Engine::Podman.test(super::promises::$promise) })*
+            $(#[test] $(#[$slow])? fn $promise() { super::Engine::Podman.test(crate::engine::$module::$promise) })*
         }
     };
 }
+use for_both;
 
 for_both! {
+    promises:
     a_container_runs_with_volumes_limits_and_a_high_user,
     files_are_copied_committed_and_exported_with_plain_ids,
     a_refusal_reaches_the_user,
+    the_sandbox_is_what_the_options_say,
     #[ignore = "slow: an engine takes seconds for each command"]
     a_container_is_entered_paused_restarted_and_stopped,
     #[ignore = "slow: an engine takes seconds for each command"]

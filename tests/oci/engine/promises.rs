@@ -3,7 +3,7 @@
 use isons_tests::{eventually, isons};
 
 use super::Engine;
-use crate::host::{MAP, assert_own_ids, isolates_overlays};
+use crate::host::{MAP, assert_own_ids, has_views, isolates_overlays};
 
 pub(super) fn a_container_runs_with_volumes_limits_and_a_high_user(engine: Engine) {
     let inside = format!(
@@ -30,9 +30,10 @@ pub(super) fn files_are_copied_committed_and_exported_with_plain_ids(engine: Eng
     let high = if isolates_overlays() { 4_000_000_000_u32 } else { 65_535 };
     engine.sh("$RUN -d --network none --name files box sleep 9999").ok();
     assert!(isons(&["list"]).ok().contains(" files"));
-    // podman copies into a running container as the host's root, who has no id there.
+    // Where there is no view, podman copies into a running container as the host's root, who has no id there.
+    let needs_a_pause = engine == Engine::Podman && !has_views();
     let [pause, unpause] =
-        ["pause", "unpause"].map(|verb| format!("[ $E = docker ] || podman {verb} files > /dev/null"));
+        ["pause", "unpause"].map(|verb| format!("! {needs_a_pause} || podman {verb} files > /dev/null"));
     let shown = engine.sh(&format!(
         "$E cp files:/etc/motd - | tar -xO
         $E exec files sh -ec 'echo second > /etc/motd; touch /new; chown {high}:8 /new; rm -r /old; mkdir /old; ! ls /usr/share/site/page' 2> /dev/null
@@ -44,6 +45,23 @@ pub(super) fn files_are_copied_committed_and_exported_with_plain_ids(engine: Eng
         $E run --rm --network none --runtime runc committed sh -c 'stat -c %u:%g /new /owned; ls /old; cat /usr/share/site/page'"
     ));
     assert_eq!(shown.ok(), format!("first\nsecond\n0/0\n{high}/8\n33/44\n0:0\n{high}:8\n33:44\npage"));
+}
+
+pub(super) fn the_sandbox_is_what_the_options_say(engine: Engine) {
+    let shown = engine.sh("rm -rf box; mkdir -p box/volume/inner box/image/sbin box/image/bin box/image/tmp; cd box
+        RUN=\"$RUN --rm --network none\"; disk=$(findmnt -no SOURCE /)
+        $RUN --privileged box sh -c \"head -c 1 $disk; echo > /dev/null && echo null\" 2>&1 | grep -oe denied -e null
+        $RUN -v $PWD/volume:/v:ro -w /v/made box true 2> /dev/null || ls volume
+        $RUN --cap-add SYS_ADMIN --security-opt seccomp=unconfined -v $PWD/volume:/v -v $PWD/volume/inner:/v/inner:ro box \\
+            sh -c 'umount /v/inner; umount -l /v/inner; touch /v/inner/made; touch /v/inner/made 2>&1 | grep -o Read-only' 2> /dev/null
+        $RUN --device /dev/urandom:/dev/random box stat -c %t:%T /dev/random
+        cp /bin/busybox image/bin/sh; printf '#!/bin/sh\\ntouch /tmp/a /run/a; mkdir /sys/fs/cgroup/a' > image/sbin/init
+        chmod +x image/sbin/init; tar -C image -c . | $E import -c 'CMD [\"/sbin/init\"]' - init >&2
+        [ $E = podman ] || $RUN --read-only init 2>&1 | grep -c -e Read-only -e 'No such'
+        ln -s /etc/hostname link
+        [ $E = docker ] || $RUN --mount type=bind,src=$PWD/link,dst=/link,no-dereference box readlink /link");
+    let last = if engine == Engine::Docker { "3" } else { "/etc/hostname" };
+    assert_eq!(shown.ok(), format!("denied\nnull\ninner\nRead-only\n1:9\n{last}"));
 }
 
 pub(super) fn a_refusal_reaches_the_user(engine: Engine) {

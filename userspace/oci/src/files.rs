@@ -64,8 +64,3 @@ pub(crate) fn open_below(tree: impl AsFd, path: &Path, flags: OFlags) -> rustix:
     let resolve = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
     rustix::fs::openat2(tree, path, flags | OFlags::CLOEXEC, Mode::empty(), resolve)
 }
-
-/// A path that leads to an open file, whatever has been mounted over it or has happened to its name.
-pub(crate) fn link_to(file: impl AsFd) -> String {
-    format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&file.as_fd()))
-}

@@ -1,5 +1,6 @@
-//! Naming a process for good, and starting one.
+//! Naming a process for good, starting one, and waiting for one.
 
+use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -60,11 +61,9 @@ fn stat(pid: i32) -> Option<Stat> {
 
 /// Runs `body` in a copy of this process.
 pub(crate) fn fork(user: User, namespaces: CloneFlags, body: impl FnOnce() -> u8) -> isons_sys::Result<Child> {
-    // Looking up accounts starts a thread, which /proc still lists for a moment after it is joined.
-    let start = Instant::now();
-    while fs::read_dir("/proc/self/task").is_ok_and(|tasks| tasks.count() > 1) && start.elapsed().as_secs() < 10 {
-        thread::sleep(Duration::from_millis(1));
-    }
+    // Looking up accounts starts a thread, which /proc still counts for a moment after it is joined.
+    let has_threads = || fs::metadata("/proc/self/task").is_ok_and(|tasks| tasks.nlink() > 3);
+    wait_until(Duration::from_secs(10), || !has_threads());
     clone::spawn(user, namespaces, body)
 }
 
@@ -75,4 +74,16 @@ pub(crate) fn new_namespace(user: User) -> isons_sys::Result<UserNs> {
     let namespace = UserNs::of_process(child.pid());
     child.wait()?;
     namespace
+}
+
+/// Returns whether `is_done` came true in time. It is asked often at first, and ever more seldom.
+pub(crate) fn wait_until(patience: Duration, mut is_done: impl FnMut() -> bool) -> bool {
+    let start = Instant::now();
+    while !is_done() {
+        if start.elapsed() > patience {
+            return false;
+        }
+        thread::sleep((start.elapsed() / 8).clamp(Duration::from_micros(100), Duration::from_millis(50)));
+    }
+    true
 }

@@ -64,6 +64,11 @@ pub(crate) fn statx(
     })
 }
 
+/// A path that leads to an open file itself, even if that is a symlink, has lost its name or has been mounted over.
+pub fn link_to(file: impl AsFd) -> String {
+    format!("{FD_DIRECTORY}/{}", file.as_fd().as_raw_fd())
+}
+
 /// The link in /proc to an open file, for the calls that refuse an `O_PATH` descriptor. It leads
 /// to that very inode, whatever has happened to its name.
 pub struct FdLink<'a> {
@@ -74,11 +79,7 @@ pub struct FdLink<'a> {
 impl<'a> FdLink<'a> {
     /// The link to `file` in the calling thread's table of descriptors.
     pub fn new(file: BorrowedFd<'a>) -> Self {
-        let path = if IN_FD_DIRECTORY.get() {
-            file.as_raw_fd().to_string()
-        } else {
-            format!("{FD_DIRECTORY}/{}", file.as_raw_fd())
-        };
+        let path = if IN_FD_DIRECTORY.get() { file.as_raw_fd().to_string() } else { link_to(file) };
         Self { path: CString::new(path).expect("a number holds no NUL"), _file: file }
     }
 

@@ -28,6 +28,7 @@ pub mod mount;
 pub mod mount_table;
 pub mod ns;
 pub mod nss;
+pub mod open_watch;
 pub mod owned_ns;
 pub mod process;
 pub mod remount;

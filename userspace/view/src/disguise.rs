@@ -10,6 +10,7 @@ use std::os::fd::OwnedFd;
 use std::time::Duration;
 use std::{fs, thread};
 
+use isons_sys::inode::link_to;
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::mount_table::Position;
 use nix::libc;
@@ -18,7 +19,6 @@ use rustix::io::{Errno, Result};
 use rustix::mount::{UnmountFlags, unmount};
 
 use crate::Post;
-use crate::files::link_to;
 
 pub(crate) struct Disguise {
     post: Post,

@@ -11,6 +11,7 @@ use std::time::{Duration, SystemTime};
 
 use fuser::{FileAttr, INodeNo, TimeOrNow};
 use isons_idmap::Kind;
+use isons_sys::inode::link_to;
 use rustix::fs::{self, AtFlags, CWD, FileType, Mode, OFlags, Statx, StatxFlags, StatxTimestamp, Timespec, Timestamps};
 use rustix::io::{Errno, Result};
 
@@ -172,11 +173,6 @@ impl Files {
     pub(crate) fn close(&self, handle: u64) {
         lock(&self.opened).remove(&handle);
     }
-}
-
-/// A path for the calls that refuse an `O_PATH` descriptor. It ends at that very file, even if that is a symlink.
-pub(crate) fn link_to(file: &OwnedFd) -> String {
-    format!("/proc/self/fd/{}", file.as_raw_fd())
 }
 
 fn reopen(file: &OwnedFd, flags: OFlags) -> Result<OwnedFd> {

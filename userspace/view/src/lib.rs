@@ -65,6 +65,8 @@ impl Connection {
     /// Shows the directory `tree`, whose files have the host ids of `maps`, until the view's last mount and file are gone.
     pub fn serve(self, tree: OwnedFd, maps: Maps, post: Option<Post>) -> Result<()> {
         let action = "serve a container's files";
+        // Each view needs a umask of its own.
+        nix::sched::unshare(nix::sched::CloneFlags::CLONE_FS).to(action)?;
         let ids = Ids::new(maps);
         let (uid, gid) = ids.root().ok_or(Errno::EOVERFLOW).to(action)?;
         let caretaker = post.map(|post| Caretaker::start(post, self.file_system)).transpose().to(action)?;

@@ -3,8 +3,10 @@
 use std::ffi::OsStr;
 use std::io;
 use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
@@ -12,19 +14,19 @@ use fuser::{
     LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty,
     ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
+use isons_sys::inode::{FdLink, link_to};
 use rustix::buffer::spare_capacity;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RawDir, SeekFrom, StatFs, XattrFlags};
 use rustix::io::{Errno, Result};
+use rustix::path::Arg;
 
 use crate::MAX_TRANSFER;
 use crate::caretaker::Caretaker;
-use crate::files::{Change, Files, fuse_type, link_to};
+use crate::files::{Change, Files, fuse_type};
 use crate::nodes::ROOT;
 
 /// For how long the kernel may trust an answer.
 const NEVER: &Duration = &Duration::ZERO;
-/// The kernel's limit for an extended attribute, and for a list of their names.
-const MAX_ATTRIBUTE: usize = 64 << 10;
 
 pub(crate) struct Server {
     pub(crate) files: Files,
@@ -85,6 +87,10 @@ pub(crate) fn tell_sizes(sizes: Result<StatFs>, reply: ReplyStatfs) {
         let [block, name, fragment] = [it.f_bsize, it.f_namelen, it.f_frsize].map(|size| size as u32);
         reply.statfs(it.f_blocks, it.f_bfree, it.f_bavail, it.f_files, it.f_ffree, block, name, fragment)
     });
+}
+
+fn from_nix(errno: nix::errno::Errno) -> Errno {
+    Errno::from_raw_os_error(errno as i32)
 }
 
 fn open_flags(flags: i32) -> OFlags {
@@ -296,19 +302,16 @@ impl Filesystem for Server {
     }
 
     fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        let get = |file: std::sync::Arc<_>| {
-            // The kernel clears a buffer of the size that it is offered, and most files have no such attribute.
-            let mut value = Vec::with_capacity(fs::getxattr(link_to(&file), name, &mut [0_u8; 0])?.max(1));
-            fs::getxattr(link_to(&file), name, spare_capacity(&mut value))?;
+        let get = |file: Arc<OwnedFd>| {
+            let value = FdLink::new(file.as_fd()).xattr(&name.as_cow_c_str()?).map_err(from_nix)?;
             Ok(self.files.ids.attribute_to_plain(name, &value)?.into_owned())
         };
         sized(self.files.node(node).and_then(get), size, reply);
     }
 
     fn listxattr(&self, _: &Request, node: INodeNo, size: u32, reply: ReplyXattr) {
-        let mut names = Vec::with_capacity(MAX_ATTRIBUTE);
-        let listed = self.files.node(node).and_then(|file| fs::listxattr(link_to(&file), spare_capacity(&mut names)));
-        sized(listed.map(|_| names), size, reply);
+        let list = |file: Arc<OwnedFd>| FdLink::new(file.as_fd()).xattr_names().map_err(from_nix);
+        sized(self.files.node(node).and_then(list), size, reply);
     }
 
     fn setxattr(&self, _: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {

@@ -38,7 +38,7 @@ enum Benchmark {
     #[command(after_help = "Example:\n  cargo xtask bench list")]
     List(list::Args),
     /// Starting a container with `isons-oci` over crun, and podman's `--userns=auto`
-    #[command(after_help = "Example:\n  cargo xtask bench oci --kernel debian-6.12")]
+    #[command(after_help = "Example:\n  cargo xtask bench oci --kernel patched starts")]
     Oci(oci::Args),
     /// `isons shift` over `chown -R`, on 200,000 files
     #[command(after_help = "Example:\n  cargo xtask bench shift")]

@@ -1,4 +1,4 @@
-//! What `isons-oci` adds to the start of a container.
+//! What `isons-oci` adds to a container's life, and to an engine's copies.
 
 use anyhow::Result;
 
@@ -7,26 +7,24 @@ use crate::kernel::Kernel;
 use crate::vm::{Guest, Rootfs};
 
 const PROBE: &str = "oci-bench";
+const PARTS: [&str; 5] = ["starts", "large-image", "docker", "processes", "containers"];
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// As for `vm`
-    #[arg(long, default_value = "patched")]
+    #[arg(long, default_value = "debian-6.12")]
     kernel: Kernel,
 
-    /// The number of files in the large image; the small one has 100
-    #[arg(long, default_value_t = 100_000)]
-    files: u32,
-
-    /// The same for podman, which takes an emulator long to import an image
-    #[arg(long, default_value_t = 10_000)]
-    podman_files: u32,
+    /// What to measure
+    #[arg(value_parser = PARTS, default_values = PARTS)]
+    parts: Vec<String>,
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
     let programs = Programs::build(Profile::from_env()?, &[PROBE])?;
-    let guest = Guest { rootfs: Rootfs::Debian, icount: true, ..Guest::new(&programs, args.kernel) };
-    println!("Millions of instructions, waits and kernel included, and the ratio to crun:");
-    let command = [PROBE, &args.files.to_string(), &args.podman_files.to_string()];
+    let plain = Guest::new(&programs, args.kernel);
+    let guest = Guest { rootfs: Rootfs::Debian, icount: true, memory_mib: Some(4096), ..plain };
+    println!("Millions of instructions, waits and kernel included, and the ratio to the first row:");
+    let command: Vec<_> = [PROBE].into_iter().chain(args.parts.iter().map(String::as_str)).collect();
     guest.with_program(PROBE)?.show(&command)
 }

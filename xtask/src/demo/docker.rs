@@ -20,9 +20,12 @@ pub(super) fn run(programs: &Programs) -> Result<()> {
         Step::new(
             "docker run --rm --runtime isons -v $PWD/data:/data box sh -c 'cat /proc/self/uid_map; touch /data/file'",
         )
-        .shows(" 1879113728 "),
+        .shows(" 1879310336 "),
         Step::new("isons who 1879048192 --kind uid").shows("container web"),
         Step::new("stat -c %u:%g data/file").says("What it stores has plain ids.").shows("0:0\n"),
+        Step::new("echo hello > note && docker cp -q note web:/ && docker exec web sh -c 'cat /note'")
+            .says("Docker and the running container see the same files.")
+            .shows("hello\n"),
     ];
     play("Docker on an unmodified Debian kernel", &guest, "root", &steps)
 }

@@ -67,8 +67,6 @@ fn brings_its_own_namespace(spec: &Spec) -> Result<bool> {
     let Some(path) = entry.path() else { return Ok(true) };
     let namespace = UserNs::open(path).context("cannot join the config's user namespace")?;
     ensure!(namespace.inode() != INITIAL_INODE, "the config's user namespace is the host's; {OTHER_RUNTIME}");
-    // The index may have yet to learn of records from before an upgrade.
-    drop(Lock::take()?);
     Ok(!facts::is_a_containers(&namespace)?)
 }
 
@@ -139,9 +137,8 @@ fn start(crun: &Crun<'_>, reserved: &mut Reserved) -> Result<u8> {
         None => stage.attach_root(),
     };
     root.with_context(|| cannot_give_root(plan))?;
-    if let Some(stand_in) = stand_in {
-        helper::start(stand_in, record).with_context(|| cannot_give_root(plan))?;
-    }
+    let helper = stand_in.map(|stand_in| helper::start(stand_in, record, plan.is_podmans)).transpose();
+    let _until_created = helper.with_context(|| cannot_give_root(plan))?;
     let config = stage.finish(plan, network.as_ref())?;
 
     gifts::pipes(space)?;

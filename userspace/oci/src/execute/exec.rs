@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use isons_idmap::Printable;
 
-use super::gifts;
 use super::space::Space;
+use super::{gifts, podman_copy};
 use crate::args::Target;
 use crate::config::{self, User};
 use crate::crun::{Crun, State};
@@ -37,15 +37,18 @@ pub(crate) fn exec(crun: &Crun<'_>, target: &Target) -> Result<u8> {
     let state = require(crun, &target.id)?;
     // For a container that has stopped, crun has the right words.
     let Some(init) = state.init() else { return crun.replace_us() };
-    let (space, has_init_system) = match Key::of(crun.root(), &target.id).read() {
-        Ok(None) => (None, false),
-        Ok(Some(record)) => {
-            (record.open_namespace().map(|namespace| Space { namespace, maps: record.maps }), record.has_init_system)
-        }
-        // The process itself tells nearly all that the record did.
-        Err(_) => (Space::of_process(init.pid())?, false),
+    let Some(record) = Key::of(crun.root(), &target.id).read().transpose() else { return crun.replace_us() };
+    let record = record.ok();
+    let space = match &record {
+        Some(record) => record.open_namespace().map(|namespace| Space { namespace, maps: record.maps.clone() }),
+        // The process itself tells nearly all that a damaged record did.
+        None => Space::of_process(init.pid())?,
     };
     let Some(space) = space else { return crun.replace_us() };
+    let has_init_system = record.as_ref().is_some_and(|record| record.has_init_system);
+    // Without `--detach`, crun would hold copies off until the command has ended. podman always gives it.
+    let bar = record.and_then(|record| record.overlay?.work()).filter(|_| target.option("detach").is_some());
+    let _held_off = bar.and_then(|bar| podman_copy::hold_off(&bar));
     if let Some(maps) = &space.maps {
         InsideIds::of(maps).require(&ids::of_user(&user(target)?))?;
     }

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use isons_idmap::Printable;
+use isons_sys::inode::link_to;
 use nix::mount::{MntFlags, umount2};
 use nix::sched::{CloneFlags, setns};
 use nix::unistd::Pid;
@@ -14,7 +15,7 @@ use serde::Deserialize;
 
 use super::gifts;
 use crate::args::Hook;
-use crate::files::{STAGED_ROOT, link_to, open_path};
+use crate::files::{STAGED_ROOT, open_path};
 
 /// A hook gets the container's state on stdin.
 pub(crate) fn run_hook(hook: &Hook) -> Result<()> {

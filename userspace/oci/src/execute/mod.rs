@@ -7,6 +7,7 @@ mod helper;
 mod hooks;
 mod mount_namespace;
 mod network;
+mod podman_copy;
 mod points;
 mod probe;
 mod remove;

@@ -1,7 +1,7 @@
 //! `delete`, and removing what was made for a container that is gone.
 
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
@@ -15,7 +15,7 @@ use super::takeover;
 use crate::args::Target;
 use crate::crun::{Crun, State};
 use crate::files::open_path;
-use crate::process::Process;
+use crate::process::{Process, wait_until};
 use crate::store::{Key, Lock, Record, Stage, TwinOverlay};
 
 /// How long a call lets another finish its work on the same container.
@@ -68,24 +68,23 @@ pub(super) fn remove_own(record: Record) -> Result<()> {
 /// The crun of a runtime that was killed goes on, and must not make the container after its deletion.
 fn await_creation(key: &Key) {
     let Ok(Some(record @ Record { stage: Stage::Creating { .. }, .. })) = key.read() else { return };
-    let start = Instant::now();
-    while record.stage.workers().next().is_some() && record.state().init().is_none() && start.elapsed() < 2 * PATIENCE {
-        if start.elapsed() > PATIENCE {
-            // One that has ended meanwhile needs no signal.
-            record.stage.workers().for_each(|worker| _ = kill(worker.pid(), Signal::SIGKILL));
-        }
-        thread::sleep(Duration::from_millis(10));
+    let is_over = || record.stage.workers().next().is_none() || record.state().init().is_some();
+    if !wait_until(PATIENCE, is_over) {
+        // One that has ended meanwhile needs no signal.
+        record.stage.workers().for_each(|worker| _ = kill(worker.pid(), Signal::SIGKILL));
+        wait_until(PATIENCE, is_over);
     }
 }
 
 /// crun must not know the container. The engine goes on to use its overlay, so another call's removal is waited for.
 fn remove_once_free(key: &Key) -> Result<()> {
-    let start = Instant::now();
-    while let Some(Stage::Removing { .. }) = remove_if_abandoned(key)? {
-        ensure!(start.elapsed() < PATIENCE, "another call is still removing the container");
-        thread::sleep(Duration::from_millis(10));
-    }
-    Ok(())
+    let mut outcome = Ok(None);
+    let is_over = wait_until(PATIENCE, || {
+        outcome = remove_if_abandoned(key);
+        !matches!(outcome, Ok(Some(Stage::Removing { .. })))
+    });
+    ensure!(is_over, "another call is still removing the container");
+    outcome.map(drop)
 }
 
 /// Returns the container's stage if it is not. A damaged record counts as abandoned.

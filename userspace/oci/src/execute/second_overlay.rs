@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use isons_sys::fs_ids::with_fs_ids;
+use isons_sys::inode::link_to;
 use isons_sys::mount_table::Position;
 use nix::mount::MsFlags;
 
@@ -14,7 +15,7 @@ use super::mount_namespace::in_directory;
 use super::space::Space;
 use super::takeover::forget_volatility;
 use super::trees::{Trees, set_flags};
-use crate::files::{STAGE, STAGED_ROOT, link_to, make_directory, open_path};
+use crate::files::{STAGE, STAGED_ROOT, make_directory, open_path};
 use crate::overlay::EngineOverlay;
 use crate::plan::Flags;
 

@@ -4,27 +4,26 @@
 //! tmpfs on its work directory, the bar, makes the kernel refuse another. The bar stays even if the view's helper is
 //! killed. It holds a file with all that is needed to undo this, which the helper keeps locked.
 
-use std::fs::{self, File, TryLockError};
-use std::io::Write;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use isons_idmap::Printable;
+use isons_sys::inode::link_to;
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::mount_table::{self, Position};
 use isons_sys::{remount, unless_missing};
 use isons_view::Connection;
 use nix::errno::Errno;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
-use rustix::fs::{Mode, OFlags};
 
 use super::mount_namespace::{in_directory, within};
 use super::trees::set_flags;
 use crate::files::{make_directory, open_path, read_limited};
 use crate::overlay::{EngineOverlay, Place};
 use crate::plan::Flags;
+use crate::process::wait_until;
 use crate::store::Key;
 
 /// How long a call of the engine's that is under way may hold up a start or a removal.
@@ -51,11 +50,7 @@ fn source(key: &Key) -> String {
 pub(super) fn begin(key: &Key, overlay: &EngineOverlay) -> Result<StandIn> {
     let (Some(first), Some(work)) = (overlay.places.first(), overlay.work()) else { bail!("it cannot be written") };
     let (connection, view) = Connection::new(&source(key))?;
-    let bar = Mount::new("tmpfs", &[&format!("source={}", source(key)), "mode=700"], Restrict::default())?;
-    let flags = OFlags::CREATE | OFlags::WRONLY | OFlags::CLOEXEC;
-    let mut file = File::from(rustix::fs::openat(&bar, key.name(), flags, Mode::RUSR)?);
-    file.write_all(&serde_json::to_vec(overlay)?)?;
-    file.lock()?;
+    let (bar, file) = make_bar(key, overlay)?;
     spread(&bar, &bar_places(overlay, &work))?;
 
     // A copy that we cannot see could outlive the unmounts, and must then never write.
@@ -113,9 +108,7 @@ pub(super) fn end(key: &Key, overlay: &EngineOverlay, may_be_partial: bool) -> R
     // The helper ends with the view, and the container's overlay with the helper. If a call of the engine's still
     // reads the view after this wait, it may finish.
     if let Some(file) = &file {
-        let _ = patiently(|| {
-            file.try_lock().map_err(|it| if matches!(it, TryLockError::WouldBlock) { Errno::EBUSY } else { Errno::EIO })
-        });
+        wait_until(PATIENCE, || file.try_lock().is_ok());
     }
     for place in bar_places(overlay, &work) {
         within(place.namespace, || {
@@ -136,6 +129,18 @@ pub(super) fn recover(key: &Key) -> Option<EngineOverlay> {
     let is_bar = |entry: &mount_table::Entry| entry.fs_type == "tmpfs" && entry.source == Some(source(key).into());
     let bar = mount_table::read().ok()?.into_iter().find(is_bar)?;
     serde_json::from_slice(&read_limited(&bar.mount_point.join(key.name())).ok()?).ok()
+}
+
+/// With its file, locked.
+fn make_bar(key: &Key, overlay: &EngineOverlay) -> Result<(Mount, File)> {
+    let bar = Mount::new("tmpfs", &[&format!("source={}", source(key)), "mode=700"], Restrict::default())?;
+    let path = Path::new(&link_to(&bar)).join(key.name());
+    fs::write(&path, serde_json::to_vec(overlay)?)?;
+    // Newer kernels then refuse an overlay before they look at its upper layer, and so warn of nothing.
+    bar.restrict(Restrict { read_only: true, ..Restrict::default() })?;
+    let file = File::open(path)?;
+    file.lock()?;
+    Ok((bar, file))
 }
 
 fn bar_places(overlay: &EngineOverlay, work: &Path) -> Vec<Place> {
@@ -187,7 +192,7 @@ fn unmount_views(path: &Path) -> Result<bool> {
         && isons_view::is_view(&mount_table::entry_of(&top)?)
     {
         // The helper may take its disguise off at the same moment.
-        match umount2(crate::files::link_to(&top).as_str(), MntFlags::MNT_DETACH) {
+        match umount2(link_to(&top).as_str(), MntFlags::MNT_DETACH) {
             Ok(()) | Err(Errno::EINVAL) => found = true,
             Err(errno) => return Err(errno).context("cannot unmount the view"),
         }
@@ -218,19 +223,17 @@ pub(super) fn forget_volatility(work: &Path) -> std::io::Result<()> {
     unless_missing(fs::remove_dir_all(work.join("work/incompat"))).map(drop)
 }
 
-/// Repeats `attempt` for as long as it is EBUSY.
+/// Repeats `attempt` for as long as the overlay is busy.
 fn patiently(attempt: impl Fn() -> nix::Result<()>) -> Result<()> {
-    let start = Instant::now();
-    loop {
-        match attempt() {
-            Err(Errno::EBUSY) if start.elapsed() < PATIENCE => {
-                thread::sleep(Duration::from_micros(100).max(start.elapsed() / 8));
-            }
-            Err(Errno::EBUSY) => bail!(
-                "a process is using it, or it has mounts below it, and this kernel cannot share an overlay with a user \
-                 namespace; `fuser -m` names such processes"
-            ),
-            done => return Ok(done?),
-        }
-    }
+    let mut outcome = Ok(());
+    let is_over = wait_until(PATIENCE, || {
+        outcome = attempt();
+        outcome != Err(Errno::EBUSY)
+    });
+    ensure!(
+        is_over,
+        "a process is using it, or it has mounts below it, and this kernel cannot share an overlay with a user \
+         namespace; `fuser -m` names such processes"
+    );
+    Ok(outcome?)
 }

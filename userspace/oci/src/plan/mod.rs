@@ -35,6 +35,8 @@ pub(crate) struct Plan {
     pub(crate) nodes: Vec<Node>,
     /// What must be set from outside, in a network namespace that the engine has lent.
     pub(crate) sysctls: BTreeMap<String, String>,
+    /// Whether podman manages the container, and so may copy files from within its mount namespace.
+    pub(crate) is_podmans: bool,
     /// What crun gets.
     pub(crate) config: Value,
 }
@@ -55,7 +57,8 @@ impl Plan {
             add_hook(&mut config, &facts.program, &hook);
         }
         suit_crun(&mut config);
-        Ok(Self { namespace, mounts, nodes, sysctls, config: config.edited })
+        let is_podmans = config.spec.annotations.get("io.container.manager").is_some_and(|name| name == "libpod");
+        Ok(Self { namespace, mounts, nodes, sysctls, is_podmans, config: config.edited })
     }
 }
 

@@ -8,7 +8,7 @@ mod record;
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -24,8 +24,9 @@ const RECORDS: &str = "/run/isons-oci/containers";
 /// Locked by whoever changes a record. It holds the id at which the search for a range starts.
 const LOCK: &str = "/run/isons-oci/lock";
 const DRAFT: &str = "/run/isons-oci/draft";
-/// Stands once the index has every record.
-const INDEXED: &str = "/run/isons-oci/indexed";
+/// The mode of the records' directory once the index has them all. A runtime that writes version 1 keeps no index,
+/// and takes the sticky bit off at each call.
+const INDEXED: u32 = 0o1700;
 
 /// A running container of the runtime.
 #[derive(Clone, Debug, Serialize)]
@@ -103,7 +104,7 @@ pub(crate) struct Lock(File);
 impl Lock {
     pub(crate) fn take() -> Result<Self> {
         let take = || -> io::Result<_> {
-            let is_ready = Path::new(INDEXED).exists();
+            let is_ready = fs::metadata(RECORDS).is_ok_and(|it| it.mode() & 0o7777 == INDEXED);
             if !is_ready {
                 make_directory(DIRECTORY, 0o711)?;
                 make_directory(RECORDS, 0o700)?;
@@ -113,9 +114,8 @@ impl Lock {
             file.lock()?;
             let lock = Self(file);
             if !is_ready {
-                // Records of version 1 came with no index.
                 records().try_for_each(|record| index::add(&Key::of(&record.root, &record.id), &record))?;
-                File::create(INDEXED)?;
+                make_directory(RECORDS, INDEXED)?;
             }
             Ok(lock)
         };
