@@ -30,7 +30,8 @@ pub(crate) fn owner(random: &mut Rng) -> String {
     format!("{}:{}", [0, 33, 70_000][random.usize(..3)], [0, 44][random.usize(..2)])
 }
 
-/// A command for busybox that changes or reads the tree at `root`, which ends in a slash.
+/// A command for busybox that changes or reads the tree at `root`, which ends in a slash. It sets no set-id bit,
+/// since the kernel clears those at a write from any user namespace.
 pub(crate) fn change(random: &mut Rng, root: &str, step: usize) -> String {
     let [first, second] = [(); 2].map(|()| format!("{root}{}", path(random)));
     match random.usize(..14) {
@@ -41,7 +42,7 @@ pub(crate) fn change(random: &mut Rng, root: &str, step: usize) -> String {
         5 => format!("mv {first} {second}"),
         6 => format!("ln {first} {second}"),
         7 => format!("rm -f {first}; ln -s {} {first}", ["one", "missing"][random.usize(..2)]),
-        8 => format!("chmod {} {first}", ["700", "4755", "644"][random.usize(..3)]),
+        8 => format!("chmod {} {first}", ["700", "1755", "644"][random.usize(..3)]),
         9 => format!("chown -h {} {first}", owner(random)),
         10 => format!("truncate -s {} {first}", random.usize(..9)),
         11 => format!("cat {first}"),

@@ -21,7 +21,7 @@ fn release() -> String {
 }
 
 /// Whether the kernel cannot idmap an overlay, so that a view stands in for the engine's.
-pub(crate) fn has_views() -> bool {
+fn has_views() -> bool {
     release().starts_with("6.")
 }
 
@@ -79,16 +79,16 @@ pub(crate) fn leftovers() -> String {
     let files = files.chain(["/run/isons-oci/draft".into()]).filter(|path| path.exists());
     let mounts = fs::read_to_string("/proc/self/mountinfo").unwrap();
     let mounts = mounts.lines().filter(|line| line.contains("isons-oci") || line.contains(" isons")).map(str::to_owned);
-    let helpers = helpers().into_iter().map(|pid| format!("helper {pid}"));
+    let helpers = ["isons-view", "isons-copy"].into_iter().flat_map(helpers).map(|pid| format!("helper {pid}"));
     files.map(|path| path.display().to_string()).chain(mounts).chain(helpers).collect::<Vec<_>>().join("\n")
 }
 
-/// The pids of the processes that serve views.
-pub(crate) fn helpers() -> Vec<String> {
+/// The pids of the runtime's helpers of one name.
+pub(crate) fn helpers(name: &str) -> Vec<String> {
     let pids = fs::read_dir("/proc").unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
     // One that has ended has let go of its program.
     let is_helper = |pid: &String| {
-        fs::read(format!("/proc/{pid}/comm")).is_ok_and(|name| name == b"isons-view\n")
+        fs::read(format!("/proc/{pid}/comm")).is_ok_and(|comm| comm.trim_ascii_end() == name.as_bytes())
             && fs::read_link(format!("/proc/{pid}/exe")).is_ok()
     };
     pids.filter(is_helper).collect()

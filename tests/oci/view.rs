@@ -62,10 +62,9 @@ fn owners_capabilities_and_acls_are_plain_on_both_sides_and_on_disk() {
         let options = format!("lowerdir=$PWD/middle:{TREE},upperdir=$PWD/upper,workdir=$PWD/work");
         in_bundle(&bundle, &format!("mount -t overlay overlay -o {options} merged")).ok();
         let bundle = bundle.start();
-        let show = "stat -c %u:%g:%t:%T tool node; getcap -n tool; getfacl -cn tool | grep 'r:[0-9]'";
-        let make =
-            "cp owned tool; chown 5:6 tool; setcap cap_net_raw=ep tool; setfacl -m u:7:r tool; mknod node c 1 300";
-        let expected = "5:6:0:0\n0:0:1:12c\ntool cap_net_raw=ep\nuser:7:r--";
+        let show = "stat -c %u:%g:%a:%t:%T tool node; getcap -n tool; getfacl -cn tool | grep 'r:[0-9]'";
+        let make = "cp owned tool; chown 5:6 tool; chmod 4750 tool; setcap cap_net_raw=ep tool; setfacl -m u:7:r tool; mknod node c 1 300";
+        let expected = "5:6:4750:0:0\n0:0:644:1:12c\ntool cap_net_raw=ep\nuser:7:r--";
         assert_eq!(in_bundle(&bundle, &format!("cd merged; {make}; {show}")).ok(), expected);
         assert_eq!(in_bundle(&bundle, &format!("cd upper; {show}")).ok(), expected);
         assert_eq!(in_bundle(&bundle, "stat -c %u:%g merged/far; cat merged/far").ok(), "321000111:321000112\nlab");
@@ -96,8 +95,8 @@ fn a_killed_helper_fails_the_engines_calls_and_loses_nothing() {
     cleanly(|| {
         let bundle = Bundle::on_overlay("orphan").start();
         in_bundle(&bundle, "echo copied > merged/tmp/log").ok();
-        run(&["kill", "-9", &helpers()[0]]).ok();
-        eventually("the helper was gone", || helpers().is_empty());
+        run(&["kill", "-9", &helpers("isons-view")[0]]).ok();
+        eventually("the helper was gone", || helpers("isons-view").is_empty());
         in_bundle(&bundle, "cp /etc/hostname merged/tmp/log").fails(1, "not connected");
         assert_ne!(mount_again(&bundle).status, 0);
         bundle.exec("echo precious >> /tmp/log").ok();
@@ -111,7 +110,7 @@ fn an_engine_that_unmounts_the_view_and_never_calls_again_can_mount_its_overlay(
     cleanly(|| {
         let bundle = Bundle::on_overlay("dropped").start();
         in_bundle(&bundle, "crun delete --force dropped; umount merged").ok();
-        eventually("the helper was gone", || helpers().is_empty());
+        eventually("the helper was gone", || helpers("isons-view").is_empty());
         mount_again(&bundle).ok();
     });
 }
@@ -133,7 +132,7 @@ fn an_idle_helper_holds_no_deleted_file_and_little_memory() {
         let bundle = Bundle::on_overlay("idle").start();
         in_bundle(&bundle, "head -c 3000000 /dev/zero > merged/big; tar -C merged -c . | wc -c").ok();
         bundle.exec("rm /big").ok();
-        let helper = &helpers()[0];
+        let helper = &helpers("isons-view")[0];
         eventually("the helper let go", || fs::read_dir(format!("/proc/{helper}/fd")).unwrap().count() < 10);
         let dirty = sh(&format!("awk '/^Private_Dirty/ {{print $2}}' /proc/{helper}/smaps_rollup")).ok();
         assert!(dirty.parse::<u32>().unwrap() < 1000, "{dirty} kB");

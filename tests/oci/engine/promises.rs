@@ -1,9 +1,9 @@
 //! What holds under both Docker and podman.
 
-use isons_tests::{eventually, isons};
+use isons_tests::{eventually, has_isolated, isons};
 
 use super::Engine;
-use crate::host::{MAP, assert_own_ids, has_views, isolates_overlays};
+use crate::host::{MAP, assert_own_ids, isolates_overlays};
 
 pub(super) fn a_container_runs_with_volumes_limits_and_a_high_user(engine: Engine) {
     let inside = format!(
@@ -30,8 +30,8 @@ pub(super) fn files_are_copied_committed_and_exported_with_plain_ids(engine: Eng
     let high = if isolates_overlays() { 4_000_000_000_u32 } else { 65_535 };
     engine.sh("$RUN -d --network none --name files box sleep 9999").ok();
     assert!(isons(&["list"]).ok().contains(" files"));
-    // Where there is no view, podman copies into a running container as the host's root, who has no id there.
-    let needs_a_pause = engine == Engine::Podman && !has_views();
+    // The lab's own kernels have no fanotify permission events, which podman needs to copy into a running container.
+    let needs_a_pause = engine == Engine::Podman && has_isolated();
     let [pause, unpause] =
         ["pause", "unpause"].map(|verb| format!("! {needs_a_pause} || podman {verb} files > /dev/null"));
     let shown = engine.sh(&format!(

@@ -1,7 +1,7 @@
 //! The engine and a running container see the same files, on kernels where a view stands in for the engine's overlay.
 
 use fastrand::Rng;
-use isons_tests::{eventually, run};
+use isons_tests::eventually;
 
 use super::Engine;
 use crate::changes::{self, DESCRIBE, INSIDE, OBEY, PLAYGROUND};
@@ -93,10 +93,10 @@ pub(super) fn nothing_is_lost_across_restarts_and_a_killed_helper(engine: Engine
     sh("cd /usr/local/bin; cp isons-oci new; mv new isons-oci").ok();
     round("upgraded");
 
-    run(&["kill", "-9", &helpers()[0]]).ok();
-    eventually("the helper was gone", || helpers().is_empty());
+    sh("pkill -9 -x 'isons-(view|copy)'").ok();
+    eventually("the helpers were gone", || helpers("isons-view").is_empty() && helpers("isons-copy").is_empty());
     for before in ["true", restart_the_daemon, "true"] {
-        let refused = sh(&format!("{before}; inside 'echo more >> /first'; $E cp copy both:/first"));
+        let refused = sh(&format!("{before}; inside 'echo more >> /first'; $E cp copy both:/refused"));
         assert_ne!(refused.status, 0, "{refused:?}");
     }
     sh("$E restart -t 0 both").ok();

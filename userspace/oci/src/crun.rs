@@ -51,7 +51,6 @@ fn program() -> Result<PathBuf> {
 }
 
 /// What crun stores of a container. Asking crun would cost a process for each question.
-#[derive(Clone)]
 pub(crate) struct State(PathBuf);
 
 impl State {

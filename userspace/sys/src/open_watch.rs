@@ -2,9 +2,10 @@
 
 use std::fs::File;
 use std::io::{Read, Write};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::error::new_fd;
 use crate::{Call, Result};
@@ -39,16 +40,27 @@ impl OpenWatch {
         Ok(Self(group.into()))
     }
 
-    /// Waits for the next.
-    pub fn wait(&self) -> Result<Opening<'_>> {
+    /// Waits for the next, or gives `None` once `end` can be read.
+    pub fn wait(&self, end: impl AsFd) -> Result<Option<Opening<'_>>> {
         let action = "wait for a file to be opened";
+        let mut both = [self.0.as_fd(), end.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        poll(&mut both, PollTimeout::NONE).to(action)?;
+        if both[1].any() == Some(true) {
+            return Ok(None);
+        }
         let mut bytes = [0; size_of::<libc::fanotify_event_metadata>()];
         (&self.0).read_exact(&mut bytes).to(action)?;
         // SAFETY: the structure is all numbers.
         let event: libc::fanotify_event_metadata = unsafe { std::mem::transmute(bytes) };
         // SAFETY: the kernel has opened the file for us, or says -1.
         let file = unsafe { new_fd(event.fd.into()) }.to(action)?;
-        Ok(Opening { thread: event.pid.unsigned_abs(), file, watch: &self.0 })
+        Ok(Some(Opening { thread: event.pid.unsigned_abs(), file, watch: &self.0 }))
+    }
+}
+
+impl AsFd for OpenWatch {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

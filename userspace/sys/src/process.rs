@@ -1,13 +1,14 @@
 //! Preparing the calling process to run someone else's command.
 
 use std::fs::File;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::errno::Errno;
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use nix::unistd::{dup2_stderr, dup2_stdin, dup2_stdout};
 
+use crate::error::new_fd;
 use crate::{Call, Result};
 
 /// Marks every descriptor but the standard three to be closed by `exec`.
@@ -19,13 +20,15 @@ pub fn close_others_on_exec() -> Result<()> {
 }
 
 /// Cuts a forked child loose from whoever started its parent: it gets a session of its own, /dev/null as its standard
-/// streams, and loses every descriptor but `kept`.
+/// streams, and loses every descriptor but `kept`. Its own children need no reaping.
 ///
 /// The child must neither use nor drop what owns another descriptor. The body of [`crate::clone::spawn`] drops
 /// nothing that it has not captured.
 pub fn detach(kept: &[BorrowedFd<'_>]) -> Result<()> {
     let action = "detach the process";
     nix::unistd::setsid().to(action)?;
+    // SAFETY: ignoring a signal runs no code of ours.
+    unsafe { signal(Signal::SIGCHLD, SigHandler::SigIgn) }.to(action)?;
     nix::unistd::chdir("/").to(action)?;
     let null = File::options().read(true).write(true).open("/dev/null").to(action)?;
     dup2_stdin(&null).and_then(|()| dup2_stdout(&null)).and_then(|()| dup2_stderr(&null)).to(action)?;
@@ -41,6 +44,12 @@ pub fn detach(kept: &[BorrowedFd<'_>]) -> Result<()> {
         first = first.max(end.saturating_add(1));
     }
     Ok(())
+}
+
+/// A descriptor that can be read once the process has ended.
+pub fn open(pid: nix::unistd::Pid) -> Result<OwnedFd> {
+    // SAFETY: the call takes no pointer, and returns a new descriptor.
+    unsafe { new_fd(libc::syscall(libc::SYS_pidfd_open, pid.as_raw(), 0)) }.to(format_args!("open pid {pid}"))
 }
 
 /// Whether some process has this real uid. The kernel answers for an unused uid without looking at any.

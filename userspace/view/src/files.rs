@@ -18,9 +18,6 @@ use rustix::io::{Errno, Result};
 use crate::ids::Ids;
 use crate::nodes::Nodes;
 
-/// What the host sees of a stored id that an idmapped mount lacks.
-const OVERFLOW_ID: u32 = 65_534;
-
 /// The flags of `open` that the tree's file gets too.
 const PASSED_ON: OFlags = OFlags::RWMODE.union(OFlags::APPEND).union(OFlags::SYNC).union(OFlags::NOATIME);
 
@@ -74,8 +71,7 @@ impl Files {
     /// Fails where the stored owner cannot be known, since an archive would otherwise get a wrong one.
     pub(crate) fn attributes(&self, node: INodeNo) -> Result<FileAttr> {
         let status = status(&*self.node(node)?)?;
-        let is_device = fuse_type(status.stx_mode.into()) == fuser::FileType::CharDevice;
-        match [status.stx_uid, status.stx_gid].contains(&OVERFLOW_ID) && !is_device {
+        match self.ids.is_lost(status.stx_uid) || self.ids.is_lost(status.stx_gid) {
             true => Err(Errno::OVERFLOW),
             false => Ok(self.plain(&status)),
         }

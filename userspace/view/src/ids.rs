@@ -6,6 +6,8 @@ use std::ffi::OsStr;
 use isons_idmap::{Id, IdKind, IdMap, Kind, Maps};
 use rustix::io::{Errno, Result};
 
+const OVERFLOW_ID: u32 = 65_534;
+
 const CAPABILITIES: &str = "security.capability";
 const ACLS: [&str; 2] = ["system.posix_acl_access", "system.posix_acl_default"];
 
@@ -18,10 +20,11 @@ const ACL_GROUP: u8 = 8;
 const CAPABILITY_BYTES: usize = 20;
 const REVISION_AT: usize = 3;
 
-pub(crate) struct Ids(Maps);
+/// Without maps, the server is inside and has nothing to translate.
+pub(crate) struct Ids(Option<Maps>);
 
 impl Ids {
-    pub(crate) fn new(maps: Maps) -> Self {
+    pub(crate) fn new(maps: Option<Maps>) -> Self {
         Self(maps)
     }
 
@@ -30,12 +33,17 @@ impl Ids {
         self.to_host(Kind::Uid, 0).ok().zip(self.to_host(Kind::Gid, 0).ok())
     }
 
-    /// A host id that the container lacks, as in /proc and /sys, stays what it is.
+    /// Whether the server sees `id` in place of one that is stored, but that the container lacks.
+    pub(crate) fn is_lost(&self, id: u32) -> bool {
+        self.0.is_some() && id == OVERFLOW_ID
+    }
+
     pub(crate) fn to_plain(&self, kind: Kind, id: u32) -> u32 {
         fn inside<K: IdKind>(map: &IdMap<K>, id: u32) -> u32 {
             map.to_inside(Id::new(id)).map_or(id, Id::get)
         }
-        if kind == Kind::Uid { inside(&self.0.uid, id) } else { inside(&self.0.gid, id) }
+        let Some(maps) = &self.0 else { return id };
+        if kind == Kind::Uid { inside(&maps.uid, id) } else { inside(&maps.gid, id) }
     }
 
     /// EINVAL for an id that the container lacks, as it would get itself.
@@ -43,7 +51,8 @@ impl Ids {
         fn outside<K: IdKind>(map: &IdMap<K>, id: u32) -> Result<u32> {
             map.to_outside(Id::new(id)).map(Id::get).ok_or(Errno::INVAL)
         }
-        if kind == Kind::Uid { outside(&self.0.uid, id) } else { outside(&self.0.gid, id) }
+        let Some(maps) = &self.0 else { return Ok(id) };
+        if kind == Kind::Uid { outside(&maps.uid, id) } else { outside(&maps.gid, id) }
     }
 
     pub(crate) fn attribute_to_plain<'a>(&self, name: &OsStr, value: &'a [u8]) -> Result<Cow<'a, [u8]>> {
@@ -84,7 +93,7 @@ mod tests {
     use super::*;
 
     fn ids() -> Ids {
-        Ids::new(Maps { uid: IdMap::parse("0 1000 100").unwrap(), gid: IdMap::parse("0 2000 100").unwrap() })
+        Ids::new(Some(Maps { uid: IdMap::parse("0 1000 100").unwrap(), gid: IdMap::parse("0 2000 100").unwrap() }))
     }
 
     #[test]

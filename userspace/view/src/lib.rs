@@ -62,11 +62,10 @@ impl Connection {
         Ok((Self { device, file_system: Position::of(&mount)?.device }, mount))
     }
 
-    /// Shows the directory `tree`, whose files have the host ids of `maps`, until the view's last mount and file are gone.
-    pub fn serve(self, tree: OwnedFd, maps: Maps, post: Option<Post>) -> Result<()> {
+    /// Shows the directory `tree` until the view's last mount and file are gone. The caller is either the host's root,
+    /// and gives the container's `maps`, or root inside the container.
+    pub fn serve(self, tree: OwnedFd, maps: Option<Maps>, post: Option<Post>) -> Result<()> {
         let action = "serve a container's files";
-        // Each view needs a umask of its own.
-        nix::sched::unshare(nix::sched::CloneFlags::CLONE_FS).to(action)?;
         let ids = Ids::new(maps);
         let (uid, gid) = ids.root().ok_or(Errno::EOVERFLOW).to(action)?;
         let caretaker = post.map(|post| Caretaker::start(post, self.file_system)).transpose().to(action)?;

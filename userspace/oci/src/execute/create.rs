@@ -10,7 +10,7 @@ use isons_sys::owned_ns::OwnedNs;
 
 use super::space::Space;
 use super::stage::Stage;
-use super::{gifts, helper, network, points, remove, second_overlay, supply, takeover};
+use super::{gifts, helper, network, podman_copy, points, remove, second_overlay, supply, takeover};
 use crate::args::Target;
 use crate::config::{Config, Spec};
 use crate::crun::{Crun, State};
@@ -54,7 +54,12 @@ pub(crate) fn create(crun: &Crun<'_>, target: &Target) -> Result<u8> {
     let mut record = reserved.record;
     if record.state().exists() {
         record.stage = store::Stage::Created;
-        return Lock::take()?.save(&record).and(status);
+        Lock::take()?.save(&record)?;
+        if let Some(init) = record.state().init().filter(|_| reserved.plan.is_podmans) {
+            // Without fanotify, a copy into the running container fails, and all else works.
+            let _ = podman_copy::attend(&Key::of(&record.root, &record.id), init);
+        }
+        return status;
     }
     // It failed, or it ran in the foreground and is over.
     let removed = remove::remove_own(record);
@@ -137,8 +142,9 @@ fn start(crun: &Crun<'_>, reserved: &mut Reserved) -> Result<u8> {
         None => stage.attach_root(),
     };
     root.with_context(|| cannot_give_root(plan))?;
-    let helper = stand_in.map(|stand_in| helper::start(stand_in, record, plan.is_podmans)).transpose();
-    let _until_created = helper.with_context(|| cannot_give_root(plan))?;
+    if let Some(stand_in) = stand_in {
+        helper::start(stand_in, record).with_context(|| cannot_give_root(plan))?;
+    }
     let config = stage.finish(plan, network.as_ref())?;
 
     gifts::pipes(space)?;

@@ -37,7 +37,8 @@ pub(crate) fn exec(crun: &Crun<'_>, target: &Target) -> Result<u8> {
     let state = require(crun, &target.id)?;
     // For a container that has stopped, crun has the right words.
     let Some(init) = state.init() else { return crun.replace_us() };
-    let Some(record) = Key::of(crun.root(), &target.id).read().transpose() else { return crun.replace_us() };
+    let key = Key::of(crun.root(), &target.id);
+    let Some(record) = key.read().transpose() else { return crun.replace_us() };
     let record = record.ok();
     let space = match &record {
         Some(record) => record.open_namespace().map(|namespace| Space { namespace, maps: record.maps.clone() }),
@@ -45,10 +46,9 @@ pub(crate) fn exec(crun: &Crun<'_>, target: &Target) -> Result<u8> {
         None => Space::of_process(init.pid())?,
     };
     let Some(space) = space else { return crun.replace_us() };
-    let has_init_system = record.as_ref().is_some_and(|record| record.has_init_system);
+    let has_init_system = record.is_some_and(|record| record.has_init_system);
     // Without `--detach`, crun would hold copies off until the command has ended. podman always gives it.
-    let bar = record.and_then(|record| record.overlay?.work()).filter(|_| target.option("detach").is_some());
-    let _held_off = bar.and_then(|bar| podman_copy::hold_off(&bar));
+    let _held_off = target.option("detach").and_then(|_| podman_copy::hold_off(&key));
     if let Some(maps) = &space.maps {
         InsideIds::of(maps).require(&ids::of_user(&user(target)?))?;
     }

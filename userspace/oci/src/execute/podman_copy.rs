@@ -9,66 +9,72 @@ use std::fs::{self, File};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-use isons_idmap::Maps;
+use anyhow::{Context, Result};
+use isons_sys::clone::User;
 use isons_sys::inode::link_to;
 use isons_sys::mount::Mount;
+use isons_sys::ns::UserNs;
 use isons_sys::open_watch::{OpenWatch, Opening};
 use isons_view::Connection;
-use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+use nix::fcntl::{FcntlArg, FdFlag, fcntl, readlinkat};
 use nix::mount::{MntFlags, umount2};
-use nix::sched::{CloneFlags, setns, unshare};
-use nix::unistd::fchdir;
+use nix::sched::{CloneFlags, setns};
+use nix::unistd::{fchdir, setgroups, setresgid, setresuid};
 
+use super::helper::settle_in;
+use super::mount_namespace::WayBack;
 use crate::files::open_path;
-use crate::process::{Process, wait_until};
+use crate::process::{self, Process, wait_until};
+use crate::store::Key;
 
 /// For podman to enter, and for an `exec` that is under way to finish doing so.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// Serves each copy for the container whose first process is `init`. `bar` is the root of its bar.
-pub(super) fn attend(init: Process, maps: &Maps, bar: impl AsFd) -> Result<()> {
+/// Starts a helper that attends to copies until the container's first process, `init`, has ended.
+pub(super) fn attend(key: &Key, init: Process) -> Result<()> {
     // podman opens the mount namespace and then this, and nothing but a copy makes it open both.
     let pid_namespace = File::open(format!("/proc/{}/ns/pid", init.pid()))?;
+    let end = isons_sys::process::open(init.pid())?;
     let watch = OpenWatch::new(&pid_namespace)?;
-    loop {
-        let opening = watch.wait()?;
-        // If this fails, the copy does too.
-        let _ = admit(opening, init, maps, &link_to(&bar));
-    }
+    let attend = || -> Result<()> {
+        settle_in(c"isons-copy", &[pid_namespace.as_fd(), end.as_fd(), watch.as_fd()])?;
+        while let Some(opening) = watch.wait(&end)? {
+            // If this fails, the copy does too.
+            let _ = admit(opening, key, init);
+        }
+        Ok(())
+    };
+    process::fork(User::Same, CloneFlags::empty(), || attend().is_err().into())?;
+    Ok(())
 }
 
 /// Keeps the view off the container's root for as long as the file is open, in this process or in its crun.
-pub(super) fn hold_off(bar: &Path) -> Option<File> {
-    let file = File::open(bar).ok()?;
+pub(super) fn hold_off(key: &Key) -> Option<File> {
+    let file = File::open(key.path()).ok()?;
     wait_until(PATIENCE, || file.try_lock_shared().is_ok());
     fcntl(&file, FcntlArg::F_SETFD(FdFlag::empty())).ok()?;
     Some(file)
 }
 
-fn admit(opening: Opening<'_>, init: Process, maps: &Maps, bar: &str) -> Result<()> {
+fn admit(opening: Opening<'_>, key: &Key, init: Process) -> Result<()> {
     let caller = open_path(format!("/proc/{}", opening.thread))?;
-    let namespace = File::open(format!("/proc/{}/ns/mnt", init.pid()))?;
-    let name = format!("mnt:[{}]", namespace.metadata()?.ino());
-    if !is_podman_with(link_to(&caller).as_ref(), &name)? || !init.is_alive() {
+    let mounts = File::open(format!("/proc/{}/ns/mnt", init.pid()))?;
+    let name = format!("mnt:[{}]", mounts.metadata()?.ino());
+    if !is_podman_with(link_to(&caller).as_ref(), &name)? {
         return Ok(());
     }
-    let bar = File::open(bar)?;
-    wait_until(PATIENCE, || bar.try_lock().is_ok());
+    let users = UserNs::of_process(init.pid())?.outermost()?.filter(|_| init.is_alive());
+    let users = users.context("the container has ended")?;
+    let record = File::open(key.path())?;
+    wait_until(PATIENCE, || record.try_lock().is_ok());
     let (connection, view) = Connection::new("isons")?;
-    let is_outside = || nix::fcntl::readlinkat(&caller, "ns/mnt").is_ok_and(|link| link != *name);
-    let let_in = move || {
+    let tree = while_on_top(view, &mounts, || {
         drop(opening);
-        wait_until(PATIENCE, || !is_outside());
-    };
-    // The thread keeps the container's root as its own, and ends with this.
-    let tree = thread::scope(|scope| scope.spawn(|| while_on_top(&view, &namespace, let_in)).join());
-    let tree = tree.map_err(|_| anyhow!("the thread has panicked"))??;
-    let maps = maps.clone();
-    thread::Builder::new().spawn(move || connection.serve(tree, maps, None))?;
+        wait_until(PATIENCE, || !readlinkat(&caller, "ns/mnt").is_ok_and(|link| link != *name));
+    })?;
+    process::fork(User::Same, CloneFlags::empty(), move || serve(connection, tree, &users).is_err().into())?;
     Ok(())
 }
 
@@ -78,11 +84,11 @@ fn is_podman_with(thread: &Path, name: &str) -> std::io::Result<bool> {
     Ok(fs::read(thread.join("comm"))? == b"podman\n" && fs::read_dir(thread.join("fd"))?.flatten().any(is_it))
 }
 
-/// Runs `job` while `view` covers the root of `namespace`, and returns that root.
-fn while_on_top(view: &Mount, namespace: &File, job: impl FnOnce()) -> Result<OwnedFd> {
+/// Runs `job` while `view` covers the root of the mount namespace `mounts`, and returns that root.
+fn while_on_top(view: Mount, mounts: &File, job: impl FnOnce()) -> Result<OwnedFd> {
     let descriptors = open_path("/proc/self/fd")?;
-    unshare(CloneFlags::CLONE_FS)?;
-    setns(namespace, CloneFlags::CLONE_NEWNS)?;
+    let _way_back = WayBack::here()?;
+    setns(mounts, CloneFlags::CLONE_NEWNS)?;
     let root = open_path("/")?;
     fchdir(descriptors)?;
     view.attach(&root)?;
@@ -90,4 +96,14 @@ fn while_on_top(view: &Mount, namespace: &File, job: impl FnOnce()) -> Result<Ow
     let number = view.as_fd().as_raw_fd().to_string();
     umount2(number.as_str(), MntFlags::MNT_DETACH).context("cannot take the view off the container's root")?;
     Ok(root)
+}
+
+/// As root inside, for as long as the copy lasts. That server sees plain ids, and has no power over the host.
+fn serve(connection: Connection, tree: OwnedFd, users: &UserNs) -> Result<()> {
+    settle_in(c"isons-copy", &[connection.as_fd(), tree.as_fd(), users.as_fd()])?;
+    setns(users, CloneFlags::CLONE_NEWUSER)?;
+    setgroups(&[])?;
+    setresgid(0.into(), 0.into(), 0.into())?;
+    setresuid(0.into(), 0.into(), 0.into())?;
+    Ok(connection.serve(tree, None, None)?)
 }

@@ -57,16 +57,20 @@ pub(crate) fn gather(config: &Config, request: &Request, root: &Path, id: &str) 
     let spec = &config.spec;
     let (sharing, partner, network) = sharing::gather(spec, root)?;
     let tree = open_path(config.root()).context("cannot give the container its root file system")?;
-    let is_new = sharing.partners.is_empty();
     let why_not_isolated = match request.mode {
         Some(Mode::Range) => Some("the annotations ask for a range"),
-        _ if is_new => why_not_isolated(&tree)?,
+        _ if sharing.partners.is_empty() => why_not_isolated(&tree)?,
         _ => None,
     };
     let shown = Printable::path(&spec.root.path);
     let overlay = overlay::find(&tree).with_context(|| format!("cannot use the root file system {shown}"))?;
+    // A pod's map cannot grow, and Kubernetes never reads a container's files from outside.
+    let owners_matter = match sharing.partners.first() {
+        Some(partner) => partner.maps.is_some() && spec.cri("sandbox-id").is_none(),
+        None => why_not_isolated.is_some(),
+    };
     let owners = match &overlay {
-        Some(Ok(overlay)) if is_new && why_not_isolated.is_some() => owners::of(overlay),
+        Some(Ok(overlay)) if owners_matter => owners::of(overlay),
         _ => Owners::default(),
     };
     let facts = Facts {

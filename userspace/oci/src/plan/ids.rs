@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Result, bail};
-use isons_idmap::{BLOCK, Extent, FOREIGN, Gids, Id, IdKind, IdMap, IdRange, IdSet, Inside, Maps, Uids};
+use isons_idmap::{BLOCK, Extent, FOREIGN, Gids, Id, IdKind, IdMap, IdRange, IdSet, Inside, Kind, Maps, Uids};
 
 use crate::config::User;
 use crate::facts::Owners;
@@ -62,19 +62,21 @@ impl InsideIds {
         Ok(Maps { uid: map(&self.uid, start)?, gid: map(&self.gid, start)? })
     }
 
-    /// Refuses ids that are not among these, since a map cannot grow.
-    pub(crate) fn require(&self, ids: &Owners) -> Result<()> {
-        fn require<K: IdKind>(set: &IdSet<K, Inside>, ids: &BTreeSet<u32>) -> Result<()> {
+    pub(super) fn first_missing(&self, ids: &Owners) -> Option<(Kind, u32)> {
+        fn missing<K: IdKind>(set: &IdSet<K, Inside>, ids: &BTreeSet<u32>) -> Option<(Kind, u32)> {
             let has = |id: u32| IdRange::single(Id::new(id)).is_some_and(|id| set.covers(id));
-            let Some(id) = ids.iter().find(|&&id| !has(id)) else { return Ok(()) };
-            bail!(
-                "the user namespace has no {} {id}, and its map was fixed when its first container started; \
-                 name the id in that container's user, or raise its annotation isons.size",
-                K::KIND
-            )
+            ids.iter().find(|&&id| !has(id)).map(|&id| (K::KIND, id))
         }
-        require(&self.uid, &ids.uids)?;
-        require(&self.gid, &ids.gids)
+        missing(&self.uid, &ids.uids).or_else(|| missing(&self.gid, &ids.gids))
+    }
+
+    /// Refuses a process's ids that are not among these, since a map cannot grow.
+    pub(crate) fn require(&self, ids: &Owners) -> Result<()> {
+        let Some((kind, id)) = self.first_missing(ids) else { return Ok(()) };
+        bail!(
+            "the user namespace has no {kind} {id}, and its map was fixed when its first container started; \
+             name the id in that container's user, or raise its annotation isons.size"
+        )
     }
 
     /// The lowest and highest of its gids from `low` to `high`.

@@ -48,7 +48,7 @@ pub(super) fn choose(
     match &facts.sharing.partners[..] {
         [] => {}
         [partner] => {
-            let joined = join(partner, request, &named);
+            let joined = join(partner, request, &named, &facts.owners);
             return joined.context("the container must join the user namespace of those that it shares with");
         }
         _ => {
@@ -84,7 +84,7 @@ fn named(spec: &Spec, facts: &Facts) -> Result<Owners> {
 }
 
 /// Refuses a container that would not get what it asks for.
-fn join(partner: &Partner, request: &Request, named: &Owners) -> Result<Namespace> {
+fn join(partner: &Partner, request: &Request, named: &Owners, image: &Owners) -> Result<Namespace> {
     // A user namespace's owner may enter it, and would be root over the container's volumes.
     let owner = partner.owner;
     ensure!(owner == 0 || partner.is_a_containers, "it belongs to uid {owner}, who would own the container");
@@ -96,6 +96,13 @@ fn join(partner: &Partner, request: &Request, named: &Owners) -> Result<Namespac
     let size = request.size.unwrap_or(1);
     ensure!(ids.uid.covers(IdRange::constant(0, size)), "that namespace lacks some of the ids 0-{}", size - 1);
     ids.require(named)?;
+    // The engine would leave such files out of an export, and say nothing.
+    if let Some((kind, id)) = ids.first_missing(image) {
+        let file = settings::FILE;
+        bail!(
+            "the image has files of {kind} {id}, which that namespace lacks; add it to `ids` in {file}, and start both anew"
+        );
+    }
     Ok(Namespace::Joined(Some(ids)))
 }
 

@@ -68,7 +68,7 @@ impl Case {
     }
 
     #[track_caller]
-    fn is_refused(self, cause: &str) {
+    fn assert_refused(self, cause: &str) {
         let message = format!("{:#}", self.plan().unwrap_err());
         assert!(message.contains(cause), "{message}");
     }
@@ -145,8 +145,8 @@ fn a_volume_keeps_its_turn_after_what_crun_makes_below_it_and_its_propagation() 
 #[test]
 fn nothing_is_planned_in_a_read_only_volume() {
     let cause = "nothing is made in the read-only volume /v";
-    Case::of(PODMAN).with(|case| case.config["process"]["cwd"] = "/v/made".into()).is_refused(cause);
-    Case::of(DOCKER).mounting(bind("/v/inner/made", &["rbind"])).is_refused(cause);
+    Case::of(PODMAN).with(|case| case.config["process"]["cwd"] = "/v/made".into()).assert_refused(cause);
+    Case::of(DOCKER).mounting(bind("/v/inner/made", &["rbind"])).assert_refused(cause);
 }
 
 #[test]
@@ -215,11 +215,11 @@ fn a_range_has_the_ids_of_the_settings_the_user_and_the_image() {
 fn neither_an_annotation_nor_an_image_claims_more_than_the_settings_allow() {
     let sized = |size: &str| Case::of(DOCKER).with(|case| case.config["annotations"]["isons.size"] = size.into());
     assert_eq!(uid_map(&sized("16777216").plan().unwrap()), "0 1000000 16777216\n");
-    sized("16777217").is_refused("`max_size` in /etc/isons/oci.toml");
+    sized("16777217").assert_refused("`max_size` in /etc/isons/oci.toml");
     let owned =
         |step: u32| Owners { uids: (0..400).map(|number| 1_000_000 + step * number).collect(), gids: [].into() };
-    Case::of(DOCKER).with(|case| case.facts.owners = owned(2)).is_refused("do not fit in a map");
-    Case::of(DOCKER).with(|it| (it.facts.owners, it.settings.max_size) = (owned(1), 399)).is_refused("`max_size`");
+    Case::of(DOCKER).with(|case| case.facts.owners = owned(2)).assert_refused("do not fit in a map");
+    Case::of(DOCKER).with(|it| (it.facts.owners, it.settings.max_size) = (owned(1), 399)).assert_refused("`max_size`");
 }
 
 #[test]
@@ -231,6 +231,7 @@ fn only_a_namespace_of_roots_or_of_a_container_is_joined() {
     };
     assert_eq!(joining(DOCKER, 700_000, true).plan().unwrap().config["linux"]["sysctl"][PING_GROUPS], "0 65535");
     assert!(matches!(joining(DOCKER, 0, false).plan().unwrap().namespace, Namespace::Joined(Some(_))));
-    joining(DOCKER, 1000, false).is_refused("belongs to uid 1000");
-    joining(PODMAN, 0, true).is_refused("has no uid 1000660000");
+    joining(DOCKER, 1000, false).assert_refused("belongs to uid 1000");
+    joining(DOCKER, 0, true).with(|case| case.facts.owners.gids = [70_000].into()).assert_refused("files of gid 70000");
+    joining(PODMAN, 0, true).assert_refused("has no uid 1000660000");
 }

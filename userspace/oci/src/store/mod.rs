@@ -82,7 +82,7 @@ impl Key {
         &self.0
     }
 
-    fn path(&self) -> PathBuf {
+    pub(crate) fn path(&self) -> PathBuf {
         Path::new(RECORDS).join(&self.0)
     }
 
