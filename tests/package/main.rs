@@ -11,6 +11,7 @@ mod lifecycle;
 mod monitoring;
 mod rescue;
 mod role;
+mod way_back;
 
 use std::path::Path;
 

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use toml::Value;
 
 use crate::toml_lines::Document;
-use crate::{NAME, Registration};
+use crate::{Entry, NAME};
 
 const SHIM: &str = "io.containerd.runc.v2";
 const DEFAULT: &str = "default_runtime_name";
@@ -32,12 +32,12 @@ fn default_name<'a>(document: &'a Document, section: [&str; 3]) -> &'a str {
     document.get(&section, DEFAULT).and_then(Value::as_str).unwrap_or(BUILT_IN)
 }
 
-pub(super) fn registration(text: &str) -> Result<Option<Registration>> {
+pub(super) fn registration(text: &str) -> Result<Option<Entry>> {
     let document = Document::parse(text)?;
     let section = section(&document)?;
     let program = document.get(&below(section, &["runtimes", NAME, "options"]), "BinaryName").and_then(Value::as_str);
     let is_default = default_name(&document, section) == NAME;
-    Ok(program.map(|program| Registration { program: program.into(), is_default }))
+    Ok(program.map(|program| (program.into(), is_default)))
 }
 
 pub(super) fn install(text: &str, program: &str, as_default: bool) -> Result<String> {
@@ -68,15 +68,21 @@ pub(super) fn install(text: &str, program: &str, as_default: bool) -> Result<Str
     document.finish()
 }
 
-/// `None` if nothing but our own lines was in the file.
-pub(super) fn uninstall(text: &str) -> Result<Option<String>> {
+pub(super) fn restore_default(text: &str) -> Result<String> {
     let mut document = Document::parse(text)?;
     let section = section(&document)?;
-    let runtimes = below(section, &["runtimes"]);
-    document.remove_table(&runtimes, NAME)?;
     if default_name(&document, section) == NAME {
         document.unset(&section, DEFAULT)?;
     }
+    document.finish()
+}
+
+/// `None` if nothing but our own lines was in the file.
+pub(super) fn uninstall(text: &str) -> Result<Option<String>> {
+    let mut document = Document::parse(&restore_default(text)?)?;
+    let section = section(&document)?;
+    let runtimes = below(section, &["runtimes"]);
+    document.remove_table(&runtimes, NAME)?;
     let as_we_added = Value::Table(toml::toml! { runc = { runtime_type = SHIM } });
     if document.get(&section, "runtimes") == Some(&as_we_added)
         && document.is_ours(&below(section, &["runtimes", BUILT_IN]))

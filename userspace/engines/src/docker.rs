@@ -3,12 +3,14 @@
 use anyhow::{Context, Result, ensure};
 use serde_json::{Map, Value, json};
 
-use crate::{NAME, Registration};
+use crate::{Entry, NAME};
 
 const RUNTIMES: &str = "runtimes";
 const DEFAULT: &str = "default-runtime";
 /// A key of our entry, which Docker ignores: the default that we replaced.
 const REPLACED: &str = "replacedDefault";
+/// The default of a file that names none.
+const BUILT_IN: &str = "runc";
 
 type Settings = Map<String, Value>;
 
@@ -29,10 +31,10 @@ fn edit(text: &str, change: impl FnOnce(&mut Settings)) -> Result<String> {
     Ok(if new == old { text.to_owned() } else { serde_json::to_string_pretty(&new)? + "\n" })
 }
 
-pub(super) fn registration(text: &str) -> Result<Option<Registration>> {
+pub(super) fn registration(text: &str) -> Result<Option<Entry>> {
     let settings = Value::Object(parse(text)?);
     let program = settings[RUNTIMES][NAME]["path"].as_str();
-    Ok(program.map(|program| Registration { program: program.into(), is_default: settings[DEFAULT] == NAME }))
+    Ok(program.map(|program| (program.into(), settings[DEFAULT] == NAME)))
 }
 
 pub(super) fn install(text: &str, program: &str, as_default: bool) -> Result<String> {
@@ -46,15 +48,27 @@ pub(super) fn install(text: &str, program: &str, as_default: bool) -> Result<Str
     })
 }
 
-pub(super) fn uninstall(text: &str) -> Result<String> {
+/// A daemon that `is_running` keeps its default through a reload, unless the file names another.
+pub(super) fn restore_default(text: &str, is_running: bool) -> Result<String> {
     edit(text, |settings| {
-        let ours = settings.get_mut(RUNTIMES).and_then(Value::as_object_mut).and_then(|it| it.remove(NAME));
-        if ours.is_some() && settings[RUNTIMES] == json!({}) {
-            settings.remove(RUNTIMES);
-        }
+        let ours = settings.get_mut(RUNTIMES).and_then(|runtimes| runtimes.get_mut(NAME)?.as_object_mut());
+        let replaced = ours.and_then(|ours| ours.remove(REPLACED));
         if settings.get(DEFAULT).is_some_and(|default| default == NAME) {
-            settings.remove(DEFAULT);
-            settings.extend(ours.and_then(|ours| Some((DEFAULT.to_owned(), ours.get(REPLACED)?.clone()))));
+            match replaced.filter(|name| name.as_str().is_some_and(|name| !name.is_empty())) {
+                Some(name) => settings.insert(DEFAULT.to_owned(), name),
+                None if is_running => settings.insert(DEFAULT.to_owned(), json!(BUILT_IN)),
+                None => settings.remove(DEFAULT),
+            };
+        }
+    })
+}
+
+/// A daemon that `is_running` keeps its runtimes too, unless the file has their key.
+pub(super) fn uninstall(text: &str, is_running: bool) -> Result<String> {
+    edit(&restore_default(text, is_running)?, |settings| {
+        let ours = settings.get_mut(RUNTIMES).and_then(Value::as_object_mut).and_then(|it| it.remove(NAME));
+        if ours.is_some() && settings[RUNTIMES] == json!({}) && !is_running {
+            settings.remove(RUNTIMES);
         }
     })
 }

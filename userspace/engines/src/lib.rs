@@ -1,17 +1,33 @@
-//! Telling a container engine of the runtime. Each engine's edit is a function from text to text.
+//! Telling a container engine of the runtime, and taking it out again without stranding a container.
+//!
+//! Each engine's edit is a function from text to text.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
 mod containerd;
+mod containers;
 mod docker;
+mod dockerd;
+mod files;
 mod podman;
+mod processes;
+mod reload;
+mod retirement;
+mod stand_in;
 mod toml_lines;
+mod withdrawal;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use isons_idmap::Printable;
 use isons_ranges::Host;
+
+pub use crate::containers::{Container, Dependents};
+pub use crate::retirement::{Retirement, Step, restore, retire};
+pub use crate::stand_in::is_retired;
+pub use crate::withdrawal::Withdrawal;
 
 /// What engines know the runtime as.
 const NAME: &str = "isons";
@@ -36,7 +52,12 @@ pub struct Registration {
     pub program: PathBuf,
     /// Whether containers get it without asking.
     pub is_default: bool,
+    /// Whether the program is the retired runtime, which gives no container a namespace.
+    pub is_retired: bool,
 }
+
+/// The program in an engine's file, and whether it is the default.
+type Entry = (PathBuf, bool);
 
 impl Engine {
     /// Every engine.
@@ -60,6 +81,10 @@ impl Engine {
         }
     }
 
+    fn path(self) -> PathBuf {
+        Path::new("/").join(self.file())
+    }
+
     /// The command that makes it read that file again, if it needs one. Running containers survive it.
     pub fn reload(self) -> Option<&'static str> {
         match self {
@@ -77,28 +102,49 @@ impl Engine {
             Self::Podman => podman::registration,
             Self::Containerd => containerd::registration,
         };
-        text(&bytes).and_then(read).with_context(|| format!("cannot read /{}", self.file()))
+        let entry = text(&bytes).and_then(read).with_context(|| format!("cannot read /{}", self.file()))?;
+        Ok(entry.map(|(program, is_default)| Registration {
+            is_retired: is_retired(host, &program),
+            program,
+            is_default,
+        }))
+    }
+
+    /// What can be said of a file that may not parse.
+    fn may_have_the_runtime(self, host: &Host) -> bool {
+        let bytes = host.read_file(self.file());
+        bytes.map_or(true, |bytes| String::from_utf8_lossy(&bytes.unwrap_or_default()).contains(NAME))
     }
 
     /// Registers `program`. Without `as_default`, the default stays what it is. Returns whether the file changed.
     pub fn install(self, host: &Host, program: &Path, as_default: bool) -> Result<bool> {
-        let program =
-            program.to_str().context("the runtime's path is not UTF-8, and no engine's config can hold it")?;
+        ensure!(
+            !is_retired(host, program),
+            "{} is the retired runtime, which gives no container a namespace\n  help: install isons again",
+            Printable::path(program)
+        );
+        let path = as_text(program)?;
+        let replaced = self.registration(host).ok().flatten().filter(|found| found.is_retired);
         let install = match self {
             Self::Docker => docker::install,
             Self::Podman => podman::check_main_file(host).map(|()| podman::install)?,
             Self::Containerd => containerd::install,
         };
-        self.change(host, |text| install(text, program, as_default).map(Some))
+        let changed = self.change(host, |text| install(text, path, as_default).map(Some))?;
+        stand_in::tidy(host, replaced.as_ref().map_or(program, |found| &found.program))?;
+        Ok(changed)
     }
 
     /// Takes the runtime out, and brings back the default that it replaced. Returns whether the file changed.
+    ///
+    /// Containers that were made with it can then no longer start. [`Self::withdraw`] looks after them.
     pub fn uninstall(self, host: &Host) -> Result<bool> {
         if host.read_file(self.file())?.is_none() {
             return Ok(false);
         }
+        let is_running = self == Self::Docker && dockerd::may_be_running(host);
         self.change(host, |text| match self {
-            Self::Docker => docker::uninstall(text).map(Some),
+            Self::Docker => docker::uninstall(text, is_running).map(Some),
             Self::Podman => podman::uninstall(text),
             Self::Containerd => containerd::uninstall(text),
         })
@@ -111,6 +157,10 @@ impl Engine {
         });
         changed.with_context(|| format!("/{} is left as it was", self.file()))
     }
+}
+
+fn as_text(program: &Path) -> Result<&str> {
+    program.to_str().context("the runtime's path is not UTF-8, and no engine's config can hold it")
 }
 
 /// Docker reads a file with a byte-order mark, and none of the engines needs one.

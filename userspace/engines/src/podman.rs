@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use isons_ranges::Host;
 
 use crate::toml_lines::Document;
-use crate::{NAME, Registration};
+use crate::{Entry, NAME};
 
 const MAIN_FILE: &str = "etc/containers/containers.conf";
 const ENGINE: &[&str] = &["engine"];
@@ -20,10 +20,10 @@ fn is_default(document: &Document) -> bool {
     document.get(ENGINE, "runtime").and_then(|runtime| runtime.as_str()) == Some(NAME)
 }
 
-pub(super) fn registration(text: &str) -> Result<Option<Registration>> {
+pub(super) fn registration(text: &str) -> Result<Option<Entry>> {
     let document = Document::parse(text)?;
     let program = document.get(RUNTIMES, NAME).and_then(|paths| paths.get(0)?.as_str());
-    Ok(program.map(|program| Registration { program: program.into(), is_default: is_default(&document) }))
+    Ok(program.map(|program| (program.into(), is_default(&document))))
 }
 
 pub(super) fn install(text: &str, program: &str, as_default: bool) -> Result<String> {
@@ -35,14 +35,19 @@ pub(super) fn install(text: &str, program: &str, as_default: bool) -> Result<Str
     document.finish()
 }
 
-/// `None` if nothing is left of the file.
-pub(super) fn uninstall(text: &str) -> Result<Option<String>> {
+pub(super) fn restore_default(text: &str) -> Result<String> {
     let mut document = Document::parse(text)?;
-    // The first may only bring back the path of an earlier installation.
-    document.unset(RUNTIMES, NAME)?;
-    document.unset(RUNTIMES, NAME)?;
     if is_default(&document) {
         document.unset(ENGINE, "runtime")?;
     }
+    document.finish()
+}
+
+/// `None` if nothing is left of the file.
+pub(super) fn uninstall(text: &str) -> Result<Option<String>> {
+    let mut document = Document::parse(&restore_default(text)?)?;
+    // The first may only bring back the path of an earlier installation.
+    document.unset(RUNTIMES, NAME)?;
+    document.unset(RUNTIMES, NAME)?;
     Ok(Some(document.finish()?).filter(|text| !text.trim().is_empty()))
 }

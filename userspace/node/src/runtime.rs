@@ -63,7 +63,9 @@ impl Files {
 
 pub(crate) fn install(files: &Files) -> Result<()> {
     let host = Host::new(None)?;
-    if let Some(theirs) = Engine::Containerd.registration(&host)?.filter(|it| it.program != Path::new(PROGRAM)) {
+    // A retired runtime would give the RuntimeClass's pods no namespace.
+    let in_use = Engine::Containerd.registration(&host)?.filter(|it| !it.is_retired);
+    if let Some(theirs) = in_use.as_ref().filter(|it| it.program != Path::new(PROGRAM)) {
         tracing::info!("containerd keeps the runtime that it has, {}", Printable::path(&theirs.program));
         return Ok(());
     }
@@ -71,7 +73,7 @@ pub(crate) fn install(files: &Files) -> Result<()> {
         .with_context(|| format!("the runtime needs the systemd unit containerd.service; {WITHOUT}"))?;
     files.copy()?;
     run(&[PROGRAM, "--version"]).with_context(|| format!("the runtime does not run on this node; {WITHOUT}"))?;
-    if Engine::Containerd.registration(&host)?.is_none() {
+    if in_use.is_none() {
         state::write(RESTART_DUE, b"")?;
         Engine::Containerd.install(&host, PROGRAM.as_ref(), false)?;
     }
@@ -97,7 +99,7 @@ fn check_config() -> Result<()> {
 
 pub(crate) fn remove() -> Result<Removal> {
     let host = Host::new(None)?;
-    if Engine::Containerd.registration(&host)?.is_some_and(|it| it.program == Path::new(PROGRAM)) {
+    if Engine::Containerd.registration(&host)?.is_some_and(|it| it.program.starts_with(DIRECTORY)) {
         let users: Vec<_> = isons_oci::containers().into_iter().map(|it| it.name.unwrap_or(it.id)).collect();
         if !users.is_empty() {
             return Ok(Removal::KeptFor(users));

@@ -111,3 +111,215 @@ fn doctor_finds_a_registered_runtime_that_is_gone() {
     root.refused("doctor").says(&["podman runs /usr/bin/isons-oci, which is not there"]);
     root.with("usr/bin/isons-oci", "").ok("doctor").says(&["registered with podman (its default)"]);
 }
+
+const RUNTIME: &str = "usr/bin/isons-oci";
+const RETIRED: &str = "usr/bin/isons-oci-retired";
+
+/// A host with the package's programs, and a Docker container of the runtime in the store `store`.
+fn with_container(store: &str, name: &str) -> Root {
+    let root = Root::new(POOL).with(RUNTIME, "the runtime").with("usr/bin/isons", "the tool");
+    root.with(&format!("{store}/containers/0123456789abcdef/hostconfig.json"), r#"{"Runtime":"isons"}"#)
+        .with(&format!("{store}/containers/0123456789abcdef/config.v2.json"), json!({ "Name": name }).to_string())
+        .with(&format!("{store}/containers/other/hostconfig.json"), r#"{"Runtime":"runc"}"#)
+        .with(&format!("{store}/containers/damaged/hostconfig.json"), "")
+}
+
+fn dockers_settings(root: &Root) -> Value {
+    serde_json::from_str(&root.read(DOCKER)).unwrap()
+}
+
+fn programs(root: &Root) -> Vec<String> {
+    let names = fs::read_dir(root.path("usr/bin")).unwrap().map(|it| it.unwrap().file_name().into_string().unwrap());
+    let mut names: Vec<_> = names.filter(|name| name.starts_with("isons")).collect();
+    names.sort();
+    names
+}
+
+#[test]
+fn a_running_docker_is_told_the_default_and_the_runtimes_that_a_reload_would_keep() {
+    let root = Root::new(POOL).with("proc/7/comm", "dockerd\n").with("proc/7/cmdline", "dockerd\0");
+    root.ok("oci install docker --default");
+    root.ok("oci uninstall docker");
+    assert_eq!(dockers_settings(&root), json!({ "default-runtime": "runc", "runtimes": {} }));
+}
+
+#[test]
+fn the_runtime_is_retired_for_as_long_as_a_container_needs_it() {
+    let root = with_container("var/lib/docker", "/web\u{1b}[2J");
+    root.ok("oci install docker --default");
+    let shown = root.ok("oci uninstall docker");
+    shown.says(&["without a user namespace", "  web", "(0123456789ab)"]);
+    assert!(!shown.stdout.contains('\u{1b}') && !shown.stdout.contains("other"), "{shown:?}");
+    assert_eq!(dockers_settings(&root), json!({ "runtimes": { "isons": { "path": format!("/{RETIRED}") } } }));
+    assert_eq!(root.read(RETIRED), "the runtime");
+    assert_eq!(fs::metadata(root.path(RETIRED)).unwrap().mode() & 0o7777, 0o755);
+    root.ok("doctor").says(&["retired in docker"]);
+    let repeated = root.json("oci uninstall docker");
+    assert_eq!((&repeated["changed"], &repeated["retired"]), (&false.into(), &true.into()));
+    assert_eq!(
+        repeated["containers"],
+        json!([{ "id": "0123456789abcdef", "name": "web\u{1b}[2J", "loses_namespace": true }])
+    );
+
+    assert_eq!(root.json("oci install docker")["retired"], false);
+    assert_eq!(programs(&root), ["isons", "isons-oci"]);
+    root.ok("oci uninstall docker");
+    fs::remove_dir_all(root.path("var/lib/docker")).unwrap();
+    root.ok("oci uninstall docker").says(&["now has no runtime"]);
+    assert_eq!((root.read(DOCKER).as_str(), programs(&root).len()), ("{}\n", 2));
+}
+
+#[test]
+fn a_retired_runtime_stays_while_a_shim_holds_its_path() {
+    let options = "run/containerd/io.containerd.runtime.v2.task/moby/0123456789abcdef/options.json";
+    let root = with_container("var/lib/docker", "/web");
+    root.ok("oci uninstall docker");
+    let root = root.with(options, json!({ "binary_name": format!("/{RETIRED}") }).to_string());
+    root.ok("oci install docker");
+    assert!(root.path(RETIRED).exists());
+    let root = root.without(options);
+    root.ok("oci install docker");
+    assert!(!root.path(RETIRED).exists());
+}
+
+#[test]
+fn dockers_store_is_found_wherever_its_settings_put_it() {
+    let running = [("run/docker.pid", "7"), ("proc/7/comm", "dockerd\n"), ("proc/7/cmdline", "d\0--data-root\0/srv\0")];
+    for files in [
+        &[(DOCKER, r#"{"data-root": "/srv"}"#)][..],
+        &[("etc/default/docker", "#DOCKER_OPTS=--data-root=/old\nDOCKER_OPTS=\"--data-root=/srv\"")],
+        &[("etc/systemd/system/docker.service.d/root.conf", "ExecStart=dockerd \\\n --data-root /srv")],
+        &running,
+    ] {
+        let root = files.iter().fold(with_container("srv", "/web"), |root, (file, text)| root.with(file, text));
+        assert_eq!(root.json("oci uninstall docker")["containers"][0]["name"], "web", "{files:?}");
+    }
+}
+
+#[test]
+fn a_docker_that_takes_its_runtimes_as_options_gets_no_file_that_would_stop_it() {
+    let root = with_container("var/lib/docker", "/web").with("etc/default/docker", "X=--add-runtime=isons=/x");
+    root.ok("oci uninstall docker");
+    assert!(!root.path(DOCKER).exists());
+}
+
+#[test]
+fn a_store_that_cannot_be_read_keeps_the_runtime_retired() {
+    for store in ["var/lib/containers/storage/db.sql", "home/alice/.local/share/containers/storage/db.sql"] {
+        let root = Root::new(POOL).with(RUNTIME, "").with(store, "no database");
+        assert_eq!(root.json("oci uninstall podman")["changed"], false);
+        root.ok("oci install podman --default");
+        root.ok("oci uninstall podman").says(&[
+            "further containers of podman may need",
+            store,
+            "is damaged",
+            "retired",
+        ]);
+        assert!(!root.read(PODMAN).contains("runtime = "));
+        root.without(store).ok("oci uninstall podman").says(&["now has no runtime"]);
+    }
+}
+
+#[test]
+fn an_older_podmans_database_gives_the_containers_that_still_exist() {
+    let config = |id, runtime| format!(r#"{{"spec":{{}},"id":"{id}","name":"{id}","runtime":"{runtime}"}}"#);
+    let configs = [config("gone", "isons"), config("web", "isons"), config("plain", "crun")];
+    let root = Root::new(POOL)
+        .with(RUNTIME, "")
+        .with("etc/containers/storage.conf", "[storage]\ngraphroot = \"/srv\"")
+        .with("srv/libpod/bolt_state.db", configs.concat())
+        .with("srv/overlay-containers/web/userdata/config.json", "")
+        .with("srv/overlay-containers/plain/userdata/config.json", "");
+    let report = root.json("oci uninstall podman");
+    assert_eq!(report["containers"], json!([{ "id": "web", "name": "web", "loses_namespace": true }]));
+}
+
+#[test]
+fn a_container_whose_clean_up_names_the_default_runtime_needs_that_name() {
+    let words = "conmon -c 12ab -r /usr/bin/crun -b /b -n plain --exit-command-arg --runtime --exit-command-arg isons";
+    let root = Root::new(POOL).with(RUNTIME, "").with("proc/7/comm", "conmon\n");
+    let root = root.with("proc/7/cmdline", words.replace(' ', "\0"));
+    assert_eq!(root.json("oci uninstall podman")["containers"], json!([]), "its bundle is gone");
+    let report = root.with("b/config.json", "").json("oci uninstall podman");
+    assert_eq!(report["containers"], json!([{ "id": "12ab", "name": "plain", "loses_namespace": false }]));
+    assert_eq!(report["retired"], true);
+}
+
+#[test]
+fn containerds_file_keeps_every_byte_through_a_retirement() {
+    let pod = |id: &str| {
+        let names = r#""Config":{"metadata":{"name":"web","namespace":"shop"}}"#;
+        format!(r#"{{"Version":"v1","Metadata":{{"ID":"{id}",{names},"RuntimeHandler":"isons"}}}}"#)
+    };
+    let hosts = "var/lib/containerd/io.containerd.grpc.v1.cri/sandboxes/live/hosts";
+    let root = Root::new(POOL).with(RUNTIME, "").with(CONTAINERD, NODE).with(hosts, "");
+    let root =
+        root.with("var/lib/containerd/io.containerd.metadata.v1.bolt/meta.db", pod("gone") + "\0" + &pod("live"));
+    root.ok("oci install containerd --default");
+    let report = root.json("oci uninstall containerd");
+    assert_eq!(report["containers"], json!([{ "id": "live", "name": "shop/web", "loses_namespace": true }]));
+    assert_eq!((&report["retired"], &report["default"]), (&true.into(), &false.into()));
+    assert_eq!(root.json("oci uninstall containerd")["changed"], false);
+    fs::remove_dir_all(root.path(hosts).parent().unwrap()).unwrap();
+    root.ok("oci uninstall containerd");
+    assert_eq!(root.read(CONTAINERD), NODE);
+}
+
+#[test]
+fn a_runtime_whose_directory_takes_no_copy_is_retired_elsewhere() {
+    let root = with_container("var/lib/docker", "/web").with("opt", "no directory");
+    root.ok("oci install docker --program /opt/isons-oci");
+    assert_eq!(root.json("oci uninstall docker")["program"], "/var/lib/isons-oci/isons-oci-retired");
+    root.ok("oci install docker");
+    assert!(!root.path("var/lib/isons-oci").exists());
+
+    let root = root.without(RUNTIME);
+    root.refused("oci uninstall docker")
+        .says(&["containers still need the runtime", "/usr/bin/isons-oci is not there"]);
+    assert_eq!(dockers_settings(&root)["runtimes"]["isons"]["path"], "/usr/bin/isons-oci");
+}
+
+#[test]
+fn restore_undoes_retire_and_both_leave_another_installations_engine_alone() {
+    let root = with_container("var/lib/docker", "/web");
+    for engine in ["docker --default", "podman", "containerd --program /opt/isons/bin/isons-oci"] {
+        root.ok(&format!("oci install {engine}"));
+    }
+    let configs = |root: &Root| [DOCKER, PODMAN, CONTAINERD].map(|file| root.read(file));
+    let before = configs(&root);
+    assert_eq!(root.json("oci restore")["engines"], json!([]));
+
+    root.ok("oci retire").says(&["  web (", "`/usr/bin/isons-retired oci retire`"]);
+    assert_eq!(root.json("oci retire")["engines"][0]["changed"], false);
+    assert_eq!(programs(&root), ["isons", "isons-oci", "isons-oci-retired", "isons-retired"]);
+    assert!(!root.path(PODMAN).exists() && root.read(CONTAINERD) == before[2]);
+
+    let root = root.with_link(RUNTIME, "isons-oci-retired");
+    root.refused("oci install podman").says(&["is the retired runtime"]);
+    root.refused("oci restore").says(&["install isons again"]);
+    let root = root.without(RUNTIME).with(RUNTIME, "the next version");
+    root.ok("oci restore");
+    assert_eq!(configs(&root), before);
+    assert_eq!(programs(&root), ["isons", "isons-oci"]);
+    assert!(!root.path("var/lib/isons/retired.json").exists());
+}
+
+#[test]
+fn an_upgrade_renews_the_retired_runtime_and_registers_nothing() {
+    let root = with_container("var/lib/docker", "/web");
+    root.ok("oci uninstall docker");
+    let root = root.with(RUNTIME, "the next version");
+    root.ok("oci restore").prints("");
+    assert_eq!(root.read(RETIRED), "the next version");
+    assert_eq!(dockers_settings(&root)["runtimes"]["isons"]["path"], format!("/{RETIRED}"));
+}
+
+#[test]
+fn a_broken_file_does_not_stop_a_retirement_and_keeps_the_runtime_only_if_it_names_it() {
+    for (text, kept) in [("{", 2), ("{\"runtimes\": {\"isons\"", 4)] {
+        let root = Root::new(POOL).with(RUNTIME, "").with("usr/bin/isons", "").with(DOCKER, text);
+        let shown = root.ok("oci retire");
+        assert_eq!((shown.stderr.contains(DOCKER), programs(&root).len()), (kept == 4, kept), "{shown:?}");
+        assert_eq!(root.read(DOCKER), text);
+    }
+}

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use isons_doctor::{Check, Files, Outcome};
-use isons_engines::{Engine, Registration};
+use isons_engines::{Engine, Registration, is_retired};
 use isons_idmap::Printable;
 use isons_oci::find_program;
 use isons_ranges::Host;
@@ -20,6 +20,9 @@ fn runtime(host: &Host) -> Outcome {
         return Outcome::unknown("programs are looked for only on the running host");
     }
     match ["isons-oci", "crun"].map(find_program) {
+        [Some(ours), _] if is_retired(host, &ours) => {
+            Outcome::missing("isons-oci is retired, and gives no container a namespace", "install isons again")
+        }
         [Some(ours), Some(crun)] => Outcome::ok(format!("{} with {}", Printable::path(&ours), Printable::path(&crun))),
         [None, _] => Outcome::missing("isons-oci is not installed", "put it beside isons, as the package does"),
         [_, None] => Outcome::missing("crun is not installed", "install the package `crun`"),
@@ -28,6 +31,7 @@ fn runtime(host: &Host) -> Outcome {
 
 fn engines(host: &Host) -> Outcome {
     let mut registered = Vec::new();
+    let mut retired = Vec::new();
     for engine in Engine::ALL {
         let name = engine.name();
         match engine.registration(host) {
@@ -36,6 +40,7 @@ fn engines(host: &Host) -> Outcome {
                 let detail = format!("{name} runs {}, which is not there", Printable::path(&program));
                 return Outcome::fault(detail, format!("`isons oci install {name}`, or `isons oci uninstall {name}`"));
             }
+            Ok(Some(Registration { is_retired: true, .. })) => retired.push(name),
             Ok(Some(found)) => {
                 registered.push(format!("{name}{}", if found.is_default { " (its default)" } else { "" }))
             }
@@ -43,9 +48,18 @@ fn engines(host: &Host) -> Outcome {
             Err(error) => return Outcome::unknown(format!("{error:#}").lines().next().unwrap_or_default()),
         }
     }
-    match registered.is_empty() {
-        true => Outcome::missing("no engine has the runtime", "`isons oci install docker`, `podman` or `containerd`"),
-        false => Outcome::ok(format!("the runtime is registered with {}", registered.join(", "))),
+    let in_use = format!("registered with {}", registered.join(", "));
+    let out_of_use = format!("retired in {}, whose containers start without a namespace", retired.join(", "));
+    match (&registered[..], &retired[..]) {
+        ([], []) => {
+            Outcome::missing("no engine has the runtime", "`isons oci install docker`, `podman` or `containerd`")
+        }
+        ([], [name, ..]) => Outcome::missing(
+            format!("the runtime is {out_of_use}"),
+            format!("`isons oci install {name}`, or remove those containers and run `isons oci uninstall {name}`"),
+        ),
+        (_, []) => Outcome::ok(format!("the runtime is {in_use}")),
+        _ => Outcome::ok(format!("the runtime is {in_use}, and {out_of_use}")),
     }
 }
 
