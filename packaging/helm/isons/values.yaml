@@ -10,6 +10,11 @@ guard:
 runtime:
   # Installs isons-oci on each node, and adds the RuntimeClass `isons`.
   enabled: true
+  # Keys of /etc/isons/oci.toml on each node. A key that is not set here stays as the node has it.
+  settings: {}
+  #   size: 262144
+  #   max_size: 16777216
+  #   ids: ["1000000000:200000"]
 
 image:
   # The name that `cargo xtask image` gives it.

@@ -10,6 +10,7 @@ mod api;
 mod guard;
 mod pods;
 mod runtime;
+mod settings;
 mod state;
 mod uninstall;
 
@@ -19,6 +20,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use isons_guard::{Config, Mode};
+use isons_ranges::Host;
 use nix::sched::{CloneFlags, setns};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
@@ -27,6 +29,7 @@ use serde_json::json;
 use crate::api::Api;
 pub use crate::pods::pods_of;
 use crate::runtime::{Files, Removal};
+pub use crate::settings::Settings;
 pub use crate::uninstall::uninstall;
 
 /// `ready` on the nodes that the RuntimeClass selects, and `kept` where pods outlived the chart.
@@ -39,6 +42,7 @@ const KEPT: &str = "kept";
 pub struct Node {
     name: String,
     api: Api,
+    settings: Settings,
 }
 
 /// Moves this process, which must have one thread, from its pod's files and cgroup paths to the node's.
@@ -72,7 +76,12 @@ pub fn hand_over_to_child() -> Result<Option<u8>> {
 impl Node {
     /// Reads the pod's credentials for the node called `name`.
     pub fn new(name: String) -> Result<Self> {
-        Ok(Self { name, api: Api::of_this_pod()? })
+        Ok(Self { name, api: Api::of_this_pod()?, settings: Settings::default() })
+    }
+
+    /// Has [`Self::set_up`] give the runtime these settings.
+    pub fn with_settings(self, settings: Settings) -> Self {
+        Self { settings, ..self }
     }
 
     /// Enters the node, puts the guard in force, and installs or removes the runtime. `policy` is `strict`,
@@ -83,6 +92,7 @@ impl Node {
         let config = guard::start(mode, policy, capacity)?;
         match files {
             Some(files) => {
+                self.settings.apply(&Host::new(None)?)?;
                 runtime::install(&files)?;
                 let mode = if isons_oci::isolates_overlays()? { "isolated" } else { "range" };
                 self.label(Some("ready"), Some(mode))?;
@@ -104,6 +114,7 @@ impl Node {
     fn remove_runtime(&self) -> Result<()> {
         // First, so that no further pod comes.
         self.label(None, None)?;
+        Settings::default().apply(&Host::new(None)?)?;
         if let Removal::KeptFor(users) = runtime::remove()? {
             tracing::warn!("the runtime stays on this node, because these containers use it: {}", users.join(", "));
             self.label(Some(KEPT), None)?;

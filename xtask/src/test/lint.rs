@@ -71,7 +71,8 @@ pub(super) fn yamllint() -> Result<()> {
     yamllint.args(["--strict", "--config-file", "yamllint.yml", "."]).read().map(drop)
 }
 
-/// The chart passes with its defaults and with every option, and its schema refuses wrong values.
+/// The chart passes with its defaults and with every option, its schema refuses wrong values, and the runtime's
+/// settings reach the pod.
 pub(super) fn helm_lint() -> Result<()> {
     let lint = |values: &str| {
         let mut helm = cluster::helm()?;
@@ -79,9 +80,26 @@ pub(super) fn helm_lint() -> Result<()> {
     };
     lint("")?;
     lint("runtime.enabled=false,podMonitor.enabled=true,prometheusRule.enabled=true,guard.policy=version=1")?;
-    for wrong in ["guard.mode=enforcing", "guard.policy=Strict", "guard.capacity=0", "gaurd.mode=enforce"] {
+    for wrong in [
+        "guard.mode=enforcing",
+        "guard.policy=Strict",
+        "guard.capacity=0",
+        "gaurd.mode=enforce",
+        "runtime.settings.size=0",
+        "runtime.settings.maxSize=5",
+        "runtime.settings.ids={5-9}",
+    ] {
         ensure!(lint(wrong).is_err_and(|error| error.to_string().contains("schema")), "the schema admits {wrong}");
     }
+    let render = |values: &str| {
+        let mut helm = cluster::helm()?;
+        helm.args(["template", "--set-json", values]).arg(cargo::workspace().join(cluster::CHART)).read()
+    };
+    // Helm reads JSON's numbers as floats, and a template prints a large one with an exponent.
+    let settings = r#"{"ids":["7:1"],"max_size":2000000000,"size":1000000}"#;
+    let argument = format!("{:?}", format!("--runtime-settings={settings}"));
+    ensure!(render(&format!("runtime.settings={settings}"))?.contains(&argument), "the pod lacks {argument}");
+    ensure!(!render("runtime.enabled=true")?.contains("--runtime-settings"), "the defaults set the runtime's settings");
     Ok(())
 }
 

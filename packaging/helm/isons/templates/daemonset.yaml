@@ -34,6 +34,9 @@ spec:
             - --port={{ int .Values.metrics.port }}
             {{- if .Values.runtime.enabled }}
             - --runtime
+            {{- with .Values.runtime.settings }}
+            - {{ printf "--runtime-settings=%s" (toJson .) | toJson }}
+            {{- end }}
             {{- end }}
           env:
             - name: NODE_NAME

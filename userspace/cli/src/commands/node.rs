@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use isons_guard::{Config, DEFAULT_CAPACITY, MAX_CAPACITY, MetricsAddress, MetricsServer, Mode};
-use isons_node::Node;
+use isons_node::{Node, Settings};
 
 use crate::output;
 
@@ -71,6 +71,10 @@ struct Serve {
     #[arg(long)]
     runtime: bool,
 
+    /// Values for /etc/isons/oci.toml, as a JSON object; the node keeps its own for the other keys
+    #[arg(long, value_name = "JSON", requires = "runtime")]
+    runtime_settings: Option<Settings>,
+
     /// The address on which to serve /metrics and /ready
     #[arg(long, default_value = "127.0.0.1")]
     address: IpAddr,
@@ -112,9 +116,10 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
 }
 
 /// Until a signal ends the process. The guard and the runtime are the node's, and stay.
-fn serve(Serve { name, mode, policy, capacity, runtime, address, port, clean_up }: Serve) -> anyhow::Result<()> {
+fn serve(options: Serve) -> anyhow::Result<()> {
+    let Serve { name, mode, policy, capacity, runtime, runtime_settings, address, port, clean_up } = options;
     super::daemon::start_log(false);
-    let node = Node::new(name)?;
+    let node = Node::new(name)?.with_settings(runtime_settings.unwrap_or_default());
     let config = match clean_up {
         true => node.clean_up().map(|()| None),
         false => node.set_up(mode, &policy, capacity, runtime).map(Some),
