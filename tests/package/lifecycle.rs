@@ -83,7 +83,7 @@ fn purging_leaves_only_the_subid_entries_and_a_new_install_audits() {
     install_if_absent();
     add_user("alice", 1500);
     sh("echo root:1000000:1000000 | tee /etc/subuid > /etc/subgid; isons subid add alice; isons range alloc web
-        isons guard start; touch /etc/isons/guard.toml; systemctl enable --now isons-daemon")
+        isons guard start; touch /etc/isons/guard.toml /etc/isons/oci.toml; systemctl enable --now isons-daemon")
     .ok();
     assert!(refuses_an_overlap());
 

@@ -10,6 +10,8 @@ use crate::root::{POOL, Root};
 const DOCKER: &str = "etc/docker/daemon.json";
 const PODMAN: &str = "etc/containers/containers.conf.d/50-isons.conf";
 const CONTAINERD: &str = "etc/containerd/config.toml";
+const RUNTIME: &str = "usr/bin/isons-oci";
+const RETIRED: &str = "usr/bin/isons-oci-retired";
 
 /// In the layout of `containerd config default`.
 const NODE: &str = r#"# This node's own settings.
@@ -112,8 +114,12 @@ fn doctor_finds_a_registered_runtime_that_is_gone() {
     root.with("usr/bin/isons-oci", "").ok("doctor").says(&["registered with podman (its default)"]);
 }
 
-const RUNTIME: &str = "usr/bin/isons-oci";
-const RETIRED: &str = "usr/bin/isons-oci-retired";
+#[test]
+fn doctor_finds_a_mistake_in_the_runtimes_settings() {
+    let root = Root::new(POOL).with("etc/isons/oci.toml", "size = 70000\n");
+    root.ok("doctor");
+    root.with_more("etc/isons/oci.toml", "max-size = 5").refused("doctor").says(&["oci.toml:2", "max-size"]);
+}
 
 /// A host with the package's programs, and a Docker container of the runtime in the store `store`.
 fn with_container(store: &str, name: &str) -> Root {

@@ -5,17 +5,24 @@ use std::path::Path;
 use isons_doctor::{Check, Files, Outcome};
 use isons_engines::{Engine, Registration, is_retired};
 use isons_idmap::Printable;
-use isons_oci::find_program;
+use isons_oci::{check_settings, find_program};
 use isons_ranges::Host;
 
 /// The checks that the mode `oci` depends on.
 pub(super) const NEEDS: &[&str] = &["user-namespaces", "idmapped-mounts", "oci-runtime", "oci-engines"];
+
+const SETTINGS: &str = "etc/isons/oci.toml";
 
 pub(super) fn checks(host: &Host) -> [Check; 2] {
     [Check { name: "oci-runtime", outcome: runtime(host) }, Check { name: "oci-engines", outcome: engines(host) }]
 }
 
 fn runtime(host: &Host) -> Outcome {
+    if let Ok(Some(settings)) = host.read_file(SETTINGS)
+        && let Err(error) = check_settings(&settings)
+    {
+        return Outcome::fault(error, "mend that file, or delete it for the defaults");
+    }
     if !Files::is_live(host) {
         return Outcome::unknown("programs are looked for only on the running host");
     }
