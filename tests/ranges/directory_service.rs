@@ -130,10 +130,15 @@ pub unsafe extern "C" fn _nss_lab_getpwnam_r(
     find_user(|record| record.0.as_bytes() == unsafe { CStr::from_ptr(name) }.to_bytes(), user)
 }
 
-/// It asks the directory all the same, and so waits for as long as a FIFO in that place has no writer.
+/// It lists nobody, but asks the directory all the same, and so waits for as long as a FIFO in that place has no writer.
+#[unsafe(no_mangle)]
+pub extern "C" fn _nss_lab_setpwent(_: c_int) -> c_int {
+    records("user");
+    NSS_FOUND
+}
+
 #[unsafe(no_mangle)]
 pub extern "C" fn _nss_lab_getpwent_r(_: &mut Passwd, _: *mut c_char, _: usize, _: *mut c_int) -> c_int {
-    records("user");
     NSS_NOT_FOUND
 }
 

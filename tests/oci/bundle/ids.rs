@@ -112,7 +112,7 @@ fn a_range_that_the_guard_refuses_is_passed_over() {
     let mut next = 0;
     cleanly(|| next = first_host_id(&Bundle::new("before").in_range().run(MAP).ok()) + 65_536);
     let _hidden = hold(next);
-    assert_eq!(first_host_id(&Bundle::new("after").in_range().run(MAP).ok()), next + 65_536);
+    assert_eq!(first_host_id(&Bundle::new("after").in_range().run(MAP).ok()), next + SIZE);
 }
 
 fn start_at_once(count: usize) {
@@ -173,7 +173,7 @@ fn a_config_with_a_user_namespace_is_passed_on_unchanged() {
 #[test]
 fn crun_gets_every_field_and_the_bundle_stays_as_it_was() {
     cleanly(|| {
-        let mut bundle = Bundle::new("future").binding("/etc/hostname", "/tmp/name", &["bind"]);
+        let mut bundle = Bundle::new("future").binding("/etc/hostname", "/dev/name", &["bind"]);
         let places = ["", "/process", "/root", "/linux", "/linux/namespaces/0", "/mounts/6"];
         for place in places {
             bundle.config.pointer_mut(place).unwrap()["future"] = json!([u64::MAX, "é"]);

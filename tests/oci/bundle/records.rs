@@ -1,6 +1,7 @@
 //! One container's fault stays with that container.
 
 use std::fs;
+use std::os::unix::fs::OpenOptionsExt;
 use std::process::Stdio;
 
 use isons_tests::{eventually, isons, run, sh, spawn};
@@ -53,7 +54,12 @@ fn a_directory_service_that_does_not_answer_holds_up_no_other_container() {
             touch /etc/subuid")
         .ok();
         let mut create = spawn(waiting.command("create").stdout(Stdio::null()));
-        let asking = fs::File::create("/etc/directory").unwrap();
+        let mut asking = None;
+        eventually("the directory was asked", || {
+            assert!(create.try_wait().unwrap().is_none());
+            asking = fs::File::options().write(true).custom_flags(libc::O_NONBLOCK).open("/etc/directory").ok();
+            asking.is_some()
+        });
         let others = sh("timeout 300 sh -ec 'isons-oci exec old true; isons-oci delete --force old'");
         assert!(create.try_wait().unwrap().is_none());
         sh("cp /srv/oci/nsswitch.conf /etc; rm /etc/directory").ok();
