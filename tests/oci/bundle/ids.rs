@@ -110,7 +110,7 @@ fn hold(start: u32) -> fs::File {
 #[test]
 fn a_range_that_the_guard_refuses_is_passed_over() {
     let mut next = 0;
-    cleanly(|| next = first_host_id(&Bundle::new("before").in_range().run(MAP).ok()) + 65_536);
+    cleanly(|| next = first_host_id(&Bundle::new("before").in_range().run(MAP).ok()) + SIZE);
     let _hidden = hold(next);
     assert_eq!(first_host_id(&Bundle::new("after").in_range().run(MAP).ok()), next + SIZE);
 }

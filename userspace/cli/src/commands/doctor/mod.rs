@@ -2,7 +2,6 @@
 
 mod guard;
 mod oci;
-mod oci_settings;
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -44,7 +43,6 @@ fn examine(host: &Host) -> Report {
     checks.extend(isons_ranges::doctor::checks(host));
     checks.push(isons_doctor::systemd_paths_check(host));
     checks.extend(oci::checks(host));
-    checks.extend(oci_settings::check(host));
     let mut report = Report::new(checks);
     report.add_mode("oci", "docker run --runtime isons", oci::NEEDS);
     report
