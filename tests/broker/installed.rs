@@ -15,8 +15,7 @@ fn mount_without_a_namespace() -> String {
 
 #[test]
 fn only_a_new_installation_leaves_host_mounts_to_root() {
-    // An installation that began with the first release has no such file.
-    sh("dpkg --install /opt/isons-released.deb; rm /etc/isons/installed.env; dpkg --install /opt/isons.deb");
+    sh("dpkg --install /opt/isons-released.deb; dpkg --install /opt/isons.deb");
     assert_eq!(mount_without_a_namespace(), "DeniedByImagePolicy");
     sh("dpkg --purge isons; dpkg --install /opt/isons.deb");
     assert_eq!(mount_without_a_namespace(), "PermissionDenied");

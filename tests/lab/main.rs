@@ -47,9 +47,7 @@ fn the_kernel_survives_patching_code_that_another_processor_runs() {
 fn the_last_release_is_another_program_and_has_a_package() {
     assert_eq!(run(&["isons-released", "--version"]).ok(), "isons 0.1.0");
     assert!(fs::read("/usr/local/bin/isons-released").unwrap() != fs::read("/usr/local/bin/isons").unwrap());
-    assert!(run(&["isons-oci-released", "--help"]).ok().contains("Usage: isons-oci"));
-    let packaged = sh("ar -p /opt/isons-released.deb data.tar.gz | tar -tz").ok();
-    assert!(packaged.contains("./usr/bin/isons\n") && packaged.contains("./usr/bin/isons-oci\n"));
+    assert!(sh("ar -p /opt/isons-released.deb data.tar.gz | tar -tz").ok().contains("./usr/bin/isons\n"));
 }
 
 #[test]

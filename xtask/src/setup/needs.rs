@@ -68,6 +68,7 @@ impl Need {
             ("udev", File("/lib/systemd/systemd-udevd")),
         ],
     );
+    pub(crate) const HOST_TESTS: Self = Self::new("the host's tests", &[("sqlite3", Program("sqlite3"))]);
     pub(crate) const GDB: Self = Self::new("debugging", &[("gdb", Program("gdb"))]);
     pub(crate) const GDB_ARM64: Self = Self::new("debugging arm64", &[("gdb-multiarch", Program("gdb-multiarch"))]);
     pub(crate) const KERNEL_SOURCE: Self = Self::new(
@@ -136,6 +137,7 @@ impl Need {
         Self::QEMU,
         Self::MODULES,
         Self::DEBIAN_GUEST,
+        Self::HOST_TESTS,
         Self::GDB,
         Self::KERNEL_SOURCE,
         Self::KERNEL_BUILD,

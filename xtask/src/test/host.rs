@@ -33,7 +33,7 @@ fn slow(filter: &str, live: bool) -> Result<Tally> {
 }
 
 fn cargo_test(filter: &str) -> Result<Command> {
-    setup::need(&[Need::EBPF])?;
+    setup::need(&[Need::EBPF, Need::HOST_TESTS])?;
     let mut cargo = cargo::command();
     cargo.args(["test", "--workspace", "--no-fail-fast", "--", filter]);
     Ok(cargo)

@@ -45,11 +45,11 @@ pub(super) struct GuestSpec {
     files: Vec<String>,
     /// Where in the guest to put the Debian package.
     package: Option<PathBuf>,
-    /// Where in the guest to put the `isons` of the last release.
+    /// Where in the guest to put the `isons` of the first release.
     released: Option<PathBuf>,
-    /// Where in the guest to put the `isons-oci` of the last release.
+    /// Where in the guest to put the first `isons-oci` that was released.
     released_runtime: Option<PathBuf>,
-    /// Where in the guest to put the Debian package of the last release.
+    /// Where in the guest to put the Debian package of the first release.
     released_package: Option<PathBuf>,
     before_boot: Vec<String>,
     parallel: bool,
@@ -99,7 +99,7 @@ impl GuestSpec {
             files.push((Released::get(programs)?.isons, path.clone()));
         }
         if let Some(path) = &self.released_runtime {
-            files.push((Released::get(programs)?.runtime, path.clone()));
+            files.push((Released::runtime(programs)?, path.clone()));
         }
         if let Some(path) = &self.released_package {
             files.push((Released::get(programs)?.package, path.clone()));

@@ -133,32 +133,48 @@ fn varint(bytes: &mut &[u8]) -> Option<usize> {
 mod tests {
     use super::*;
 
-    /// What `sqlite3 sample.db < sample.sql` makes.
-    const SAMPLE: &[u8] = include_bytes!("sample.db");
+    /// A database that SQLite itself has written.
+    fn sample() -> Vec<u8> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let made = std::process::Command::new("sqlite3").arg(file.path()).arg(SAMPLE).status();
+        assert!(made.expect("sqlite3 is missing; `cargo xtask setup` installs it").success());
+        std::fs::read(file).unwrap()
+    }
+
+    /// Small pages, so that a few rows need an interior page and chains of overflow pages.
+    const SAMPLE: &str = "
+        PRAGMA page_size = 512;
+        PRAGMA secure_delete = OFF;
+        CREATE TABLE Other(a);
+        CREATE TABLE Wanted(number INTEGER, letters TEXT);
+        INSERT INTO Wanted SELECT value + 1, printf('%.*c', 40 * value, char(97 + value)) FROM generate_series(1, 30);
+        DELETE FROM Wanted WHERE number % 7 = 1;";
 
     #[test]
     fn every_row_is_read_whole_and_no_deleted_one() {
-        let mut found = rows(SAMPLE, "Wanted").unwrap();
+        let sample = sample();
+        let mut found = rows(&sample, "Wanted").unwrap();
         found.sort();
         let expected = (1..=30).filter(|n| n % 7 != 0).map(|n| vec![vec![n + 1], vec![b'a' + n; 40 * usize::from(n)]]);
         assert_eq!(found, expected.collect::<Vec<_>>());
-        assert_eq!(rows(SAMPLE, "Other"), Some(Vec::new()));
-        assert_eq!(rows(SAMPLE, "Absent"), None);
+        assert_eq!(rows(&sample, "Other"), Some(Vec::new()));
+        assert_eq!(rows(&sample, "Absent"), None);
     }
 
     #[test]
     fn a_damaged_file_is_refused_or_read_but_never_followed_for_ever() {
-        let mut database = SAMPLE.to_vec();
+        let sample = sample();
+        let mut database = sample.clone();
         let mut refused = 0;
         // Headers and links lie at both ends of a page. Small values make links that lead back.
-        for index in (0..SAMPLE.len()).filter(|&index| index < 128 || !(24..496).contains(&(index % 512))) {
+        for index in (0..sample.len()).filter(|&index| index < 128 || !(24..496).contains(&(index % 512))) {
             for value in [0, 1, 3, 0xff] {
                 database[index] = value;
                 refused += usize::from(rows(&database, "Wanted").is_none());
             }
-            database[index] = SAMPLE[index];
+            database[index] = sample[index];
         }
         assert!(refused > 100, "{refused}");
-        assert!((0..SAMPLE.len() / 2).step_by(97).all(|length| rows(&SAMPLE[..length], "Wanted").is_none()));
+        assert!((0..sample.len() / 2).step_by(97).all(|length| rows(&sample[..length], "Wanted").is_none()));
     }
 }
