@@ -31,15 +31,27 @@ fn main() -> Result<()> {
     prctl::set_child_subreaper(true)?;
     for part in std::env::args().skip(1) {
         match part.as_str() {
-            "starts" => starts("an image of 100 files", &bundle("small", 100)?),
-            "large-image" => starts(&format!("an image of {LARGE_IMAGE} files"), &bundle("large", LARGE_IMAGE)?),
-            "processes" => beside_processes(),
-            "containers" => beside_containers(),
+            "starts" => without_systemd(|| starts("an image of 100 files", &bundle("small", 100)?)),
+            "large-image" => {
+                without_systemd(|| starts(&format!("{LARGE_IMAGE} files"), &bundle("large", LARGE_IMAGE)?))
+            }
+            "processes" => without_systemd(beside_processes),
+            "containers" => without_systemd(beside_containers),
+            "systemd" => starts("100 files, with systemd's work", &bundle("watched", 100)?),
             "docker" => docker(),
             _ => Err(format!("there is no part {part}").into()),
         }?;
     }
     Ok(())
+}
+
+/// systemd reads the whole mount table at each change to it, which on the one CPU here would count as the runtime's.
+fn without_systemd(job: impl FnOnce() -> Result<()>) -> Result<()> {
+    const FREEZE: &str = "/sys/fs/cgroup/init.scope/cgroup.freeze";
+    fs::write(FREEZE, "1")?;
+    let done = job();
+    fs::write(FREEZE, "0")?;
+    done
 }
 
 fn heading(title: &str) {

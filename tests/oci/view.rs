@@ -90,6 +90,19 @@ fn the_engine_takes_the_view_for_its_overlay_and_gets_that_back() {
     });
 }
 
+/// Each start copies the mount table, and with it the overlays that the others are about to unmount.
+#[test]
+fn containers_that_come_and_go_at_once_never_have_two_overlays() {
+    cleanly(|| {
+        let bundles = ["a", "b", "c", "d"].map(Bundle::on_overlay);
+        bundles.iter().for_each(|bundle| drop(bundle.command("create")));
+        let shown = sh("cd /srv/oci
+            life() { isons-oci create --bundle $1 $1; echo $2 >> $1/merged/log; isons-oci delete --force $1; }
+            for id in a b c d; do { life $id 1; life $id 2; life $id 3; } & done; wait; cat [abcd]/merged/log");
+        assert_eq!(shown.ok(), "1\n2\n3\n".repeat(4).trim_end());
+    });
+}
+
 #[test]
 fn a_killed_helper_fails_the_engines_calls_and_loses_nothing() {
     cleanly(|| {

@@ -1,8 +1,9 @@
 //! Naming a process for good, starting one, and waiting for one.
 
-use std::os::unix::fs::MetadataExt;
+use std::fs::File;
+use std::io::Read;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use isons_sys::clone::{self, Child, User};
@@ -52,7 +53,9 @@ struct Stat {
 }
 
 fn stat(pid: i32) -> Option<Stat> {
-    let bytes = fs::read(format!("/proc/{pid}/stat")).ok()?;
+    let mut buffer = [0; 1024];
+    let length = File::open(format!("/proc/{pid}/stat")).and_then(|mut file| file.read(&mut buffer)).ok()?;
+    let bytes = &buffer[..length];
     let after_name = str::from_utf8(bytes.rsplit(|&byte| byte == b')').next()?).ok()?;
     let fields: Vec<_> = after_name.split_whitespace().collect();
     let has_ended = matches!(*fields.first()?, "Z" | "X") && *fields.get(17)? == "1";
@@ -62,8 +65,7 @@ fn stat(pid: i32) -> Option<Stat> {
 /// Runs `body` in a copy of this process.
 pub(crate) fn fork(user: User, namespaces: CloneFlags, body: impl FnOnce() -> u8) -> isons_sys::Result<Child> {
     // Looking up accounts starts a thread, which /proc still counts for a moment after it is joined.
-    let has_threads = || fs::metadata("/proc/self/task").is_ok_and(|tasks| tasks.nlink() > 3);
-    wait_until(Duration::from_secs(10), || !has_threads());
+    wait_until(Duration::from_secs(10), || clone::has_one_thread().unwrap_or(true));
     clone::spawn(user, namespaces, body)
 }
 

@@ -66,8 +66,7 @@ impl Exit {
 ///
 /// Fails if this process has more than one thread: the copy could inherit a held lock.
 pub fn spawn(user: User, namespaces: CloneFlags, body: impl FnOnce() -> u8) -> Result<Child> {
-    let threads = std::fs::read_dir("/proc/self/task").to("read /proc/self/task")?;
-    if threads.count() != 1 {
+    if !has_one_thread()? {
         return Err(Error::new("fork a process that has threads", Errno::EINVAL));
     }
     let mut pidfd: libc::c_int = -1;
@@ -101,6 +100,12 @@ pub fn spawn(user: User, namespaces: CloneFlags, body: impl FnOnce() -> u8) -> R
         // SAFETY: CLONE_PIDFD stored a new descriptor.
         pidfd: unsafe { new_fd(pidfd.into()) }.to("open the child's pidfd")?,
     })
+}
+
+/// Whether this process may [`spawn`].
+pub fn has_one_thread() -> Result<bool> {
+    // The directory has two links of its own, and one for each thread.
+    Ok(nix::sys::stat::stat("/proc/self/task").to("read /proc/self/task")?.st_nlink == 3)
 }
 
 /// Whether the kernel has isolated user namespaces. Creates nothing and needs no privilege.

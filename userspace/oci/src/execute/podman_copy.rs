@@ -15,7 +15,7 @@ use anyhow::{Context, Result};
 use isons_sys::clone::User;
 use isons_sys::inode::link_to;
 use isons_sys::mount::Mount;
-use isons_sys::ns::UserNs;
+use isons_sys::ns::{INITIAL_INODE, UserNs};
 use isons_sys::open_watch::{OpenWatch, Opening};
 use isons_view::Connection;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl, readlinkat};
@@ -80,6 +80,10 @@ fn admit(opening: Opening<'_>, key: &Key, init: Process) -> Result<()> {
 
 /// Whether the thread with this directory in /proc is podman's, and has the namespace `name` open.
 fn is_podman_with(thread: &Path, name: &str) -> std::io::Result<bool> {
+    // A process inside can give itself any name, and must not make the host start servers.
+    if fs::metadata(thread.join("ns/user"))?.ino() != INITIAL_INODE {
+        return Ok(false);
+    }
     let is_it = |entry: fs::DirEntry| fs::read_link(entry.path()).is_ok_and(|link| link == Path::new(name));
     Ok(fs::read(thread.join("comm"))? == b"podman\n" && fs::read_dir(thread.join("fd"))?.flatten().any(is_it))
 }

@@ -98,7 +98,8 @@ impl Trees {
     }
 
     fn resolve(&self, path: &Path) -> Result<Spot> {
-        let mut spot = Spot { path: "/".into(), found: Found::Directory };
+        let top = || Spot { path: "/".into(), found: Found::Directory };
+        let mut spot = top();
         let mut rest = path.to_owned();
         let mut links = 0;
         loop {
@@ -106,7 +107,10 @@ impl Trees {
             let Some(component) = components.next() else { return Ok(spot) };
             let mut after = components.as_path().to_owned();
             match component {
-                Component::RootDir => spot.path = "/".into(),
+                Component::RootDir => {
+                    (spot, rest) = (top(), after);
+                    continue;
+                }
                 Component::ParentDir => drop(spot.path.pop()),
                 Component::CurDir | Component::Prefix(_) => {}
                 Component::Normal(name) => spot.path.push(name),
