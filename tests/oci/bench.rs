@@ -17,6 +17,8 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 const ROUNDS: usize = 5;
 /// For what takes an emulator long.
 const FEW_ROUNDS: usize = 3;
+/// For what a wait for the disk can disturb.
+const MANY_ROUNDS: usize = 9;
 
 const LARGE_IMAGE: u32 = 100_000;
 const CONTAINERS: usize = 200;
@@ -31,13 +33,10 @@ fn main() -> Result<()> {
     prctl::set_child_subreaper(true)?;
     for part in std::env::args().skip(1) {
         match part.as_str() {
-            "starts" => without_systemd(|| starts("an image of 100 files", &bundle("small", 100)?)),
-            "large-image" => {
-                without_systemd(|| starts(&format!("{LARGE_IMAGE} files"), &bundle("large", LARGE_IMAGE)?))
-            }
+            "starts" => starts("an image of 100 files", &bundle("small", 100)?),
+            "large-image" => starts(&format!("an image of {LARGE_IMAGE} files"), &bundle("large", LARGE_IMAGE)?),
             "processes" => without_systemd(beside_processes),
             "containers" => without_systemd(beside_containers),
-            "systemd" => starts("100 files, with systemd's work", &bundle("watched", 100)?),
             "docker" => docker(),
             _ => Err(format!("there is no part {part}").into()),
         }?;
@@ -48,6 +47,8 @@ fn main() -> Result<()> {
 /// systemd reads the whole mount table at each change to it, which on the one CPU here would count as the runtime's.
 fn without_systemd(job: impl FnOnce() -> Result<()>) -> Result<()> {
     const FREEZE: &str = "/sys/fs/cgroup/init.scope/cgroup.freeze";
+    // The first start after a boot asks systemd for its accounts.
+    run(&["isons-oci", "run", "--bundle", &bundle(&format!("first-{}", fastrand::u32(..)), 100)?, "first"]).ok();
     fs::write(FREEZE, "1")?;
     let done = job();
     fs::write(FREEZE, "0")?;
@@ -145,15 +146,19 @@ fn docker() -> Result<()> {
         tree(1000)?
     ))
     .ok();
-    for (title, script) in [
-        ("the container's own file I/O".to_owned(), "echo > /srv/fifos/$box.go; read done < /srv/fifos/$box.done"),
-        (format!("docker cp of {COPIED_MB} MB, in"), "docker cp /srv/big $box:/copied"),
-        (format!("docker cp of {COPIED_MB} MB, out"), "docker cp $box:/copied - > /dev/null"),
+    for (title, rounds, script) in [
+        (
+            "the container's own file I/O".to_owned(),
+            MANY_ROUNDS,
+            "echo > /srv/fifos/$box.go; read done < /srv/fifos/$box.done",
+        ),
+        (format!("docker cp of {COPIED_MB} MB, in"), FEW_ROUNDS, "docker cp /srv/big $box:/copied"),
+        (format!("docker cp of {COPIED_MB} MB, out"), FEW_ROUNDS, "docker cp $box:/copied - > /dev/null"),
     ] {
         heading(&title);
         let mut yardstick = None;
         for runtime in ["runc", "isons"] {
-            row(runtime, FEW_ROUNDS, &mut yardstick, || {
+            row(runtime, rounds, &mut yardstick, || {
                 sh(&format!("box={runtime}; {script}")).ok();
                 Ok(())
             })?;
