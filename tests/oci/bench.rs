@@ -23,11 +23,17 @@ const MANY_ROUNDS: usize = 9;
 const LARGE_IMAGE: u32 = 100_000;
 const CONTAINERS: usize = 200;
 const PROCESSES: usize = 2_000;
-const COPIED_MB: u32 = 200;
 
 /// What a container does to its own files: it writes, reads, lists, copies up and deletes.
 const FILE_WORK: &str = "dd if=/dev/zero of=/big bs=64k count=500; dd if=/big of=/dev/null bs=64k; rm /big
     cp -a /0 /copy; find /copy /0 -size +1; tar -c /copy > /dev/null; touch /0/*; rm -r /copy";
+
+const WORK_INSIDE: &str = "echo > /srv/fifos/$box.go; read done < /srv/fifos/$box.done";
+
+const COPIES: [(&str, &str); 2] = [
+    ("docker cp of 200 MB, in", "docker cp /srv/big $box:/copied"),
+    ("docker cp of 200 MB, out", "docker cp $box:/copied - > /dev/null"),
+];
 
 fn main() -> Result<()> {
     prctl::set_child_subreaper(true)?;
@@ -37,7 +43,9 @@ fn main() -> Result<()> {
             "large-image" => starts(&format!("an image of {LARGE_IMAGE} files"), &bundle("large", LARGE_IMAGE)?),
             "processes" => without_systemd(beside_processes),
             "containers" => without_systemd(beside_containers),
-            "docker" => docker(),
+            "memory" => memory(),
+            "file-io" => under_docker(MANY_ROUNDS, &[("the container's own file I/O", WORK_INSIDE)]),
+            "copy" => under_docker(FEW_ROUNDS, &COPIES),
             _ => Err(format!("there is no part {part}").into()),
         }?;
     }
@@ -134,10 +142,11 @@ fn beside_containers() -> Result<()> {
     Ok(())
 }
 
-fn docker() -> Result<()> {
+/// Each script has `$box` as the name of a running container.
+fn under_docker(rounds: usize, scripts: &[(&str, &str)]) -> Result<()> {
     sh(&format!(
         "isons oci install docker; systemctl start docker; tar -C {} -c . | docker import - box
-        head -c {COPIED_MB}000000 /dev/zero > /srv/big; mkdir /srv/fifos; cd /srv/fifos
+        head -c 200000000 /dev/zero > /srv/big; rm -rf /srv/fifos; mkdir /srv/fifos; cd /srv/fifos
         for runtime in runc isons; do
             mkfifo $runtime.go $runtime.done
             docker run -d --runtime $runtime --network none --name $runtime -v $PWD:/fifos box \
@@ -146,16 +155,8 @@ fn docker() -> Result<()> {
         tree(1000)?
     ))
     .ok();
-    for (title, rounds, script) in [
-        (
-            "the container's own file I/O".to_owned(),
-            MANY_ROUNDS,
-            "echo > /srv/fifos/$box.go; read done < /srv/fifos/$box.done",
-        ),
-        (format!("docker cp of {COPIED_MB} MB, in"), FEW_ROUNDS, "docker cp /srv/big $box:/copied"),
-        (format!("docker cp of {COPIED_MB} MB, out"), FEW_ROUNDS, "docker cp $box:/copied - > /dev/null"),
-    ] {
-        heading(&title);
+    for (title, script) in scripts {
+        heading(title);
         let mut yardstick = None;
         for runtime in ["runc", "isons"] {
             row(runtime, rounds, &mut yardstick, || {
@@ -164,9 +165,19 @@ fn docker() -> Result<()> {
             })?;
         }
     }
-    let memory = "sleep 3; for pid in $(pgrep -x isons-view); do grep -e Private_[CD] /proc/$pid/smaps_rollup; done";
-    println!("\nthe helper, idle after that:\n{}", sh(&format!("docker export isons > /dev/null; {memory}")).ok());
     sh("docker rm -f runc isons; rm /srv/big; systemctl stop docker docker.socket containerd").ok();
+    Ok(())
+}
+
+/// Of the only helper on the host, which therefore shares no page of its program.
+fn memory() -> Result<()> {
+    let bundle = bundle("idle", 1000)?;
+    run(&["isons-oci", "create", "--bundle", &bundle, "idle"]).ok();
+    let show = || sh("sleep 3; grep 'Private_[CD]' /proc/$(pgrep -nx isons-view)/smaps_rollup").ok();
+    println!("\nan idle helper:\n{}", show());
+    sh(&format!("cd {bundle}/rootfs; dd if=/dev/zero of=big bs=1M count=5; tar -c . | wc -c")).ok();
+    println!("\nand after a copy and an export:\n{}", show());
+    run(&["isons-oci", "delete", "--force", "idle"]).ok();
     Ok(())
 }
 

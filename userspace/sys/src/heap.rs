@@ -23,3 +23,17 @@ pub fn keep_small() {
         libc::mallopt(libc::M_ARENA_MAX, 1);
     }
 }
+
+/// For a process that is about to sleep for long: also unmaps the pages of its program's code. They stay in the page
+/// cache, and come back as they are used.
+pub fn rest() {
+    unsafe extern "C" {
+        static __executable_start: u8;
+        static etext: u8;
+    }
+    trim();
+    let (start, end) = (&raw const __executable_start, &raw const etext);
+    // SAFETY: the linker puts only headers, constants and code between the two, and nothing writes to those. The
+    // length is rounded down to whole pages of any size, so it ends before the data.
+    unsafe { libc::madvise(start.cast_mut().cast(), (end.addr() - start.addr()) & !0xffff, libc::MADV_DONTNEED) };
+}

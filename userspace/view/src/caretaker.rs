@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use fuser::ReplyStatfs;
-use isons_sys::remount;
+use isons_sys::{heap, remount};
 use rustix::fs::StatFs;
 use rustix::io::Result;
 
@@ -18,6 +18,9 @@ use crate::server::tell_sizes;
 /// How long after a lookup the kernel is made to give back the nodes that nobody uses. Each holds a descriptor, and
 /// the blocks of a file that the container has deleted.
 const PERIOD: Duration = Duration::from_secs(1);
+
+/// For the server to hear which nodes those are.
+const FORGETTING: Duration = Duration::from_millis(100);
 
 pub(crate) struct Caretaker {
     jobs: Sender<Job>,
@@ -63,7 +66,7 @@ impl Caretaker {
 /// While the view is idle, so is this.
 fn work(queue: &Receiver<Job>, shared: &Shared, mut disguise: Disguise) {
     shared.thread.store(nix::unistd::gettid().as_raw().unsigned_abs(), Ordering::Relaxed);
-    let mut round: Option<Instant> = None;
+    let mut round = Some(Instant::now() + PERIOD);
     loop {
         let job = match round {
             Some(due) => queue.recv_timeout(due.saturating_duration_since(Instant::now())),
@@ -77,6 +80,10 @@ fn work(queue: &Receiver<Job>, shared: &Shared, mut disguise: Disguise) {
                 disguise.stop_waiting_for_the_gone();
                 // If this fails, the nodes only stay for longer.
                 let _ = disguise.view().map(remount::forget_cached_names);
+                thread::sleep(FORGETTING);
+                if !shared.is_round_due.load(Ordering::Relaxed) {
+                    heap::rest();
+                }
                 round = None;
             }
             Err(RecvTimeoutError::Disconnected) => return,

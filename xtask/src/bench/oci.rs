@@ -7,7 +7,7 @@ use crate::kernel::Kernel;
 use crate::vm::{Guest, Rootfs};
 
 const PROBE: &str = "oci-bench";
-const PARTS: [&str; 5] = ["starts", "large-image", "docker", "processes", "containers"];
+const PARTS: [&str; 7] = ["starts", "large-image", "memory", "file-io", "copy", "processes", "containers"];
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -40,11 +40,12 @@ pub(super) fn attend(key: &Key, init: Process) -> Result<()> {
     let watch = OpenWatch::new(&pid_namespace)?;
     let attend = || -> Result<()> {
         settle_in(c"isons-copy", &[pid_namespace.as_fd(), end.as_fd(), watch.as_fd()])?;
-        while let Some(opening) = watch.wait(&end)? {
+        loop {
+            isons_sys::heap::rest();
+            let Some(opening) = watch.wait(&end)? else { return Ok(()) };
             // If this fails, the copy does too.
             let _ = admit(opening, key, init);
         }
-        Ok(())
     };
     process::fork(User::Same, CloneFlags::empty(), || attend().is_err().into())?;
     Ok(())
