@@ -17,8 +17,6 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 const ROUNDS: usize = 5;
 /// For what takes an emulator long.
 const FEW_ROUNDS: usize = 3;
-/// For what a wait for the disk can disturb.
-const MANY_ROUNDS: usize = 9;
 
 const LARGE_IMAGE: u32 = 100_000;
 const CONTAINERS: usize = 200;
@@ -28,8 +26,7 @@ const PROCESSES: usize = 2_000;
 const FILE_WORK: &str = "dd if=/dev/zero of=/big bs=64k count=500; dd if=/big of=/dev/null bs=64k; rm /big
     cp -a /0 /copy; find /copy /0 -size +1; tar -c /copy > /dev/null; touch /0/*; rm -r /copy";
 
-const WORK_INSIDE: &str = "echo > /srv/fifos/$box.go; read done < /srv/fifos/$box.done";
-
+/// `$box` is a running container.
 const COPIES: [(&str, &str); 2] = [
     ("docker cp of 200 MB, in", "docker cp /srv/big $box:/copied"),
     ("docker cp of 200 MB, out", "docker cp $box:/copied - > /dev/null"),
@@ -44,8 +41,8 @@ fn main() -> Result<()> {
             "processes" => without_systemd(beside_processes),
             "containers" => without_systemd(beside_containers),
             "memory" => memory(),
-            "file-io" => under_docker(MANY_ROUNDS, &[("the container's own file I/O", WORK_INSIDE)]),
-            "copy" => under_docker(FEW_ROUNDS, &COPIES),
+            "file-io" => file_io(),
+            "copy" => copies(),
             _ => Err(format!("there is no part {part}").into()),
         }?;
     }
@@ -142,24 +139,46 @@ fn beside_containers() -> Result<()> {
     Ok(())
 }
 
-/// Each script has `$box` as the name of a running container.
-fn under_docker(rounds: usize, scripts: &[(&str, &str)]) -> Result<()> {
+/// The upper layer is on a tmpfs, since waits for a disk would drown the difference.
+fn file_io() -> Result<()> {
+    heading("the container's own file I/O");
+    let mut yardstick = None;
+    sh("mkdir /srv/ram; mount -t tmpfs none /srv/ram").ok();
+    for runtime in ["runc", "isons-oci"] {
+        let bundle = bundle(&format!("ram/{runtime}"), 1000)?;
+        let script = format!("while read go < /fifos/go; do {FILE_WORK}; echo > /fifos/done; done 2> /dev/null");
+        let path = format!("{bundle}/config.json");
+        let mut config: Value = serde_json::from_slice(&fs::read(&path)?)?;
+        config["process"]["args"] = json!(["sh", "-ec", script]);
+        let fifos = json!({ "destination": "/fifos", "type": "bind", "source": "fifos", "options": ["bind"] });
+        config["mounts"].as_array_mut().ok_or("the config has no mounts")?.push(fifos);
+        fs::write(&path, config.to_string())?;
+        sh(&format!("cd {bundle}; mkdir fifos; mkfifo fifos/go fifos/done; {runtime} run --detach --pid-file pid io"))
+            .ok();
+        row(runtime, ROUNDS, &mut yardstick, || {
+            fs::write(format!("{bundle}/fifos/go"), "\n")?;
+            Ok(fs::read(format!("{bundle}/fifos/done")).map(drop)?)
+        })?;
+        run(&[runtime, "kill", "io", "KILL"]).ok();
+        waitpid(Pid::from_raw(fs::read_to_string(format!("{bundle}/pid"))?.parse()?), None)?;
+        run(&[runtime, "delete", "io"]).ok();
+    }
+    Ok(())
+}
+
+fn copies() -> Result<()> {
     sh(&format!(
         "isons oci install docker; systemctl start docker; tar -C {} -c . | docker import - box
-        head -c 200000000 /dev/zero > /srv/big; rm -rf /srv/fifos; mkdir /srv/fifos; cd /srv/fifos
-        for runtime in runc isons; do
-            mkfifo $runtime.go $runtime.done
-            docker run -d --runtime $runtime --network none --name $runtime -v $PWD:/fifos box \
-                sh -ec \"while read go < /fifos/$runtime.go; do {FILE_WORK}; echo > /fifos/$runtime.done; done 2> /dev/null\"
-        done",
+        head -c 200000000 /dev/zero > /srv/big
+        for runtime in runc isons; do docker run -d --runtime $runtime --network none --name $runtime box sleep 9999; done",
         tree(1000)?
     ))
     .ok();
-    for (title, script) in scripts {
+    for (title, script) in COPIES {
         heading(title);
         let mut yardstick = None;
         for runtime in ["runc", "isons"] {
-            row(runtime, rounds, &mut yardstick, || {
+            row(runtime, FEW_ROUNDS, &mut yardstick, || {
                 sh(&format!("box={runtime}; {script}")).ok();
                 Ok(())
             })?;

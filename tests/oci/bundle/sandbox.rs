@@ -96,7 +96,7 @@ fn a_command_named_init_opens_nothing_in_a_read_only_container() {
         let mut bundle = Bundle::on_overlay("init");
         let script =
             "#!/bin/sh\nfor path in /tmp /run /sys/fs/cgroup; do mkdir $path/a 2> /dev/null && echo $path; done; true";
-        sh(&format!("cd {}/merged; mkdir sbin run; printf '{script}' > sbin/init; chmod +x sbin/init", bundle.path))
+        sh(&format!("cd {}/merged; mkdir -p sbin run; printf '{script}' > sbin/init; chmod +x sbin/init", bundle.path))
             .ok();
         bundle.config["process"]["args"] = json!(["/sbin/init"]);
         bundle.config["root"]["readonly"] = read_only.into();
