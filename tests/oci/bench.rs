@@ -36,8 +36,11 @@ fn main() -> Result<()> {
     prctl::set_child_subreaper(true)?;
     for part in std::env::args().skip(1) {
         match part.as_str() {
-            "starts" => starts("an image of 100 files", &bundle("small", 100)?),
-            "large-image" => starts(&format!("an image of {LARGE_IMAGE} files"), &bundle("large", LARGE_IMAGE)?),
+            "starts" => without_systemd(|| starts("an image of 100 files", &bundle("small", 100)?))
+                .and_then(|()| starts("the same, with systemd's work", &bundle("watched", 100)?)),
+            "large-image" => {
+                without_systemd(|| starts(&format!("{LARGE_IMAGE} files"), &bundle("large", LARGE_IMAGE)?))
+            }
             "processes" => without_systemd(beside_processes),
             "containers" => without_systemd(beside_containers),
             "memory" => memory(),

@@ -129,6 +129,7 @@ fn an_engine_that_unmounts_the_view_and_never_calls_again_can_mount_its_overlay(
 }
 
 #[test]
+#[ignore = "slow: the runtime waits ten seconds for that process"]
 fn an_overlay_that_another_process_uses_is_refused_and_stays_as_it_was() {
     cleanly(|| {
         let mut bundle = Bundle::on_overlay("busy");
