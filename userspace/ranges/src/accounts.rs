@@ -114,10 +114,14 @@ impl Host {
         Ok(())
     }
 
-    /// The sources that `nsswitch.conf` gives for `database`. Never empty.
+    /// The sources to ask for `database`, which under `--root` is only its file. Never empty.
     pub(crate) fn sources(&self, database: &str) -> Vec<String> {
-        let config = self.is_live().then(|| self.read_text(NSSWITCH));
-        let config = config.flatten().unwrap_or_default();
+        if self.is_live() { self.configured_sources(database) } else { vec!["files".to_owned()] }
+    }
+
+    /// The sources that `nsswitch.conf` gives for `database`. Never empty.
+    pub(crate) fn configured_sources(&self, database: &str) -> Vec<String> {
+        let config = self.read_text(NSSWITCH).unwrap_or_default();
         let lines = text::lines(&config).filter_map(|(_, line)| line.split_once(':'));
         let line = lines.filter(|(name, _)| name.trim() == database).last();
         let words = line.into_iter().flat_map(|(_, rest)| rest.split_whitespace());

@@ -8,6 +8,7 @@
 
 mod accounts;
 mod allocate;
+mod directory_ids;
 pub mod doctor;
 mod error;
 mod fakeroot;
