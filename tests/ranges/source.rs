@@ -104,7 +104,7 @@ fn where_shadow_falls_back_to_the_files_so_does_isons_and_says_why() {
 #[test]
 fn new_ranges_and_entries_keep_clear_of_the_sources_ranges() {
     let _directory = Directory::with_subid_line("subid: lab\n");
-    set_subid("root:2900000:1000000\n");
+    set_subid("isons:2900000:1000000\n");
     sh("echo '\ngids dana 4294836224 65536' >> /etc/directory").ok();
     assert_eq!(isons("range alloc web --json").json()["uid"]["start"], 3_101_000);
     isons("range alloc db --base 3010000 --size 5").fails(1, "held by the entry of dana at /etc/nsswitch.conf:3");

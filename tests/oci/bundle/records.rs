@@ -43,6 +43,24 @@ fn a_container_whose_record_is_cut_short_runs_on_and_is_deleted_whole() {
 }
 
 #[test]
+fn a_container_gets_no_id_that_a_directory_service_may_hold() {
+    cleanly(|| {
+        sh("cp /etc/nsswitch.conf /srv/oci; echo 'passwd: files sss' > /etc/nsswitch.conf").ok();
+        let bundle = Bundle::new("beside").in_range().start();
+        sh("cp /srv/oci/nsswitch.conf /etc").ok();
+        let map = bundle.exec("cat /proc/self/uid_map").ok();
+        let first: u32 = map.split_whitespace().nth(1).unwrap().parse().unwrap();
+        assert!(first > 2_000_200_000, "{map}");
+
+        // Until it is deleted, a container that has ended keeps its ids.
+        sh("isons-oci kill beside KILL").ok();
+        let holders = || isons(&["who", &first.to_string()]).stdout;
+        eventually("its namespace is gone", || !holders().contains("namespace"));
+        assert!(holders().contains("held by container beside"), "{}", holders());
+    });
+}
+
+#[test]
 fn a_directory_service_that_does_not_answer_holds_up_no_other_container() {
     cleanly(|| {
         let [old, waiting] = ["old", "waiting"].map(|id| Bundle::new(id).in_range());

@@ -1,9 +1,12 @@
 //! The ids that named ranges are cut from.
 
-use crate::{BLOCK, IdKind, IdRange, IdSet};
+use crate::{BLOCK, IdKind, IdRange, IdSet, Uids};
 
 /// The owners whose entries can be the pool. The first that has any is taken.
 pub const OWNERS: [&str; 3] = ["isons", "root", "lxd"];
+
+/// The pool of a host that has no shadow set-up at all.
+pub const BUILT_IN: IdRange<Uids> = IdRange::constant(1_000_000, 1_000_000_000);
 
 /// One kind's pool. It has a stretch of at least 65,536 ids.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,12 +21,6 @@ impl<K: IdKind> Pool<K> {
         let ids = ids.without(&IdRange::FOREIGN.into());
         let default = ids.first_fit(BLOCK)?;
         Some(Self { ids, default })
-    }
-
-    /// The pool of a host that has no shadow set-up at all.
-    pub fn without_shadow() -> Self {
-        const START: u32 = 1_000_000;
-        Self { ids: IdRange::constant(START, 1_000_000_000).into(), default: IdRange::constant(START, BLOCK) }
     }
 
     /// All of its ids, free or not.

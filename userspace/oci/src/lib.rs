@@ -29,7 +29,7 @@ use anyhow::Result;
 use crate::args::{Action, Invocation};
 use crate::crun::Crun;
 pub use crate::crun::find_program;
-pub use crate::execute::isolates_overlays;
+pub use crate::execute::{isolates_overlays, reserving};
 pub use crate::settings::check_settings;
 pub use crate::store::{Container, containers};
 

@@ -5,7 +5,7 @@ use std::ffi::CString;
 use std::{panic, thread};
 
 use isons_idmap::accounts::{self, Accounts, Record, Table, User};
-use isons_idmap::subid::Owner;
+use isons_idmap::subid::{MANAGERS, Owner};
 use isons_idmap::{Gids, Id, Printable, Uids, text};
 use nix::errno::Errno;
 use nix::unistd;
@@ -34,6 +34,12 @@ impl Host {
     /// Whose entries `name_or_uid` means. It needs no account, since entries outlive theirs.
     pub fn owner(&self, name_or_uid: &str) -> Result<Owner> {
         self.passwd()?.owner(name_or_uid)
+    }
+
+    /// The owners whose entries are pools, and so belong to no ordinary user.
+    pub(crate) fn managers(&self) -> Result<Vec<Owner>> {
+        let passwd = self.passwd()?;
+        MANAGERS.iter().map(|name| passwd.owner(name)).collect()
     }
 
     pub(crate) fn passwd(&self) -> Result<Passwd> {
@@ -86,8 +92,7 @@ impl Host {
 
     /// Adds the owners in `files` whom a directory service knows but does not list.
     pub(crate) fn add_unlisted_owners(&self, files: &SubidFiles, users: &mut Table) -> Result<()> {
-        let lists_all = |source: &String| source == "files" || source == "systemd";
-        if self.sources("passwd").iter().all(lists_all) {
+        if !self.is_live() || self.unlisted_source().is_none() {
             return Ok(());
         }
         let listed_names: HashSet<_> = users.iter().map(|user| user.name).collect();

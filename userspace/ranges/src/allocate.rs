@@ -6,7 +6,7 @@ use isons_idmap::{BLOCK, Gids, IdKind, IdRange, IdSet, Uids};
 use serde::Serialize;
 
 use crate::map_arg::KEYWORDS;
-use crate::room::Room;
+use crate::room::{Room, Rooms};
 use crate::subid_source::avoiding;
 use crate::{Error, Holder, Host, Name, NamedRange, Party, Raw, Result, Warned};
 
@@ -39,12 +39,12 @@ pub struct Allocation {
 impl Host {
     /// Stores a new range, or returns the one that the same request made before.
     pub fn allocate(&self, request: &Request) -> Result<Warned<Allocation>> {
-        let existing = |found: Warned<NamedRange>| {
-            let warnings = [found.warnings, found.value.host_root_warnings()].concat();
-            Ok(Warned { value: repeated(found.value, request)?, warnings })
+        let existing = |range: NamedRange| {
+            let warnings = [self.require_usable(&range)?, range.host_root_warnings()].concat();
+            Ok(Warned { value: repeated(range, request)?, warnings })
         };
         if request.name.is_default() {
-            return existing(Warned { value: self.default_range()?, warnings: Vec::new() });
+            return existing(self.default_range()?);
         }
         let lock = self.lock_store()?;
         if let Some(found) = self.find_range(&request.name)? {
@@ -60,7 +60,7 @@ impl Host {
         };
         ranges.push(range.clone());
         lock.save(ranges)?;
-        let mut warnings = [rooms.warnings, range.host_root_warnings()].concat();
+        let mut warnings = [rooms.warnings_for(range.uid, range.gid), range.host_root_warnings()].concat();
         if KEYWORDS.iter().any(|(word, _)| *word == range.name.to_string()) {
             warnings.push(format!("as a MAP, `{}` has a meaning of its own, and does not name this range", range.name));
         }
@@ -73,13 +73,33 @@ impl Host {
         let uid = rooms.uid.choose(rooms.uid.free.clone(), size, random)?;
         // Equal numbers let the result be passed to `--base`.
         let is_free =
-            |&same: &IdRange<Gids>| rooms.gid.free.covers(same) && rooms.gid.unlisted_holders(same).is_empty();
+            |&same: &IdRange<Gids>| rooms.gid.never_used().covers(same) && rooms.gid.unlisted_holders(same).is_empty();
         let gid = match Some(uid.cast()).filter(|same| random && is_free(same)) {
             Some(same) => same,
             None => rooms.gid.choose(rooms.gid.free.clone(), size, random)?,
         };
-        Ok(Warned { value: (uid, gid), warnings: rooms.warnings })
+        Ok(Warned { value: (uid, gid), warnings: rooms.warnings_for(uid, gid) })
     }
+}
+
+impl Rooms {
+    /// What whoever is given these ids should know.
+    fn warnings_for(&self, uid: IdRange<Uids>, gid: IdRange<Gids>) -> Vec<String> {
+        let reused = reuse_warning(&self.uid.released, uid).into_iter().chain(reuse_warning(&self.gid.released, gid));
+        self.warnings.iter().cloned().chain(reused).collect()
+    }
+}
+
+/// Names the last of the `released` ranges that had some of `ids`.
+pub(crate) fn reuse_warning<K: IdKind>(released: &[Holder<K>], ids: IdRange<K>) -> Option<String> {
+    released.iter().rev().find_map(|holder| {
+        let Party::Released { name } = &holder.party else { return None };
+        Some(format!(
+            "{} were those of range {name}, and files that still carry them get a new owner\n  \
+             help: delete those files first, or re-own them with `isons shift`",
+            holder.ids.intersection(ids)?.labelled()
+        ))
+    })
 }
 
 fn repeated(range: NamedRange, request: &Request) -> Result<Allocation> {
@@ -119,12 +139,21 @@ impl<K: IdKind> Room<K> {
         Ok(range)
     }
 
-    /// The lowest `size` of the `free` ids, or any.
+    fn released_ids(&self) -> IdSet<K> {
+        self.released.iter().map(|holder| holder.ids).collect()
+    }
+
+    fn never_used(&self) -> IdSet<K> {
+        self.free.without(&self.released_ids())
+    }
+
+    /// The lowest `size` of the `free` ids, or any. Released ids are taken only if no others fit.
     fn choose(&self, free: IdSet<K>, size: u32, random: bool) -> Result<IdRange<K>> {
         let pick =
             |free: &IdSet<K>| free.nth_fit(size, if random { fastrand::u32(..free.fits(size).max(1)) } else { 0 });
         let unlisted = |ids| self.unlisted_holders(ids).iter().map(|holder| holder.ids).collect();
-        avoiding(free, unlisted, pick).ok_or_else(|| self.full(size))
+        let never_used = avoiding(free.without(&self.released_ids()), unlisted, pick);
+        never_used.or_else(|| avoiding(free, unlisted, pick)).ok_or_else(|| self.full(size))
     }
 
     /// Raw lines exist to share accounts, but may not reach into another container.
@@ -133,8 +162,7 @@ impl<K: IdKind> Room<K> {
             return Ok(());
         }
         let ranges = self.holders(raw_ids).filter(|holder| matches!(holder.party, Party::Range { raw: false, .. }));
-        let foreign = ("the foreign range".to_owned(), IdRange::FOREIGN);
-        for (party, held) in ranges.map(|holder| (holder.party.to_string(), holder.ids)).chain([foreign]) {
+        for Holder { party, ids: held } in ranges.chain([Holder { party: Party::Foreign, ids: IdRange::FOREIGN }]) {
             if let Some((line, shared)) =
                 raw.lines.host_ranges().find_map(|(line, ids)| Some((line, held.intersection(ids)?)))
             {
@@ -159,7 +187,7 @@ impl<K: IdKind> Room<K> {
                 self.origin,
                 stretches.join(", ")
             ));
-            return Err(foreign.iter().fold(error, Error::detail).help(HELP));
+            return Err(foreign.iter().chain(&self.left_out).fold(error, Error::detail).help(HELP));
         }
         let unlisted = self.unlisted_holders(range);
         if self.free.covers(range) && unlisted.is_empty() {
@@ -179,6 +207,7 @@ impl<K: IdKind> Room<K> {
                 true => format!("it needs at least {needed} for this range and those in use"),
                 false => format!("its longest free stretch has {}", self.free.longest()),
             });
+        let error = self.left_out.iter().fold(error, Error::detail);
         naming(error, self.holders(self.pool.ids()), |holder| Reverse(holder.ids.count()))
             .help(format_args!("release a range, or enlarge the pool in sub{kind}"))
     }

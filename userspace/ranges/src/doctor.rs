@@ -146,11 +146,17 @@ fn pool(host: &Host) -> Outcome {
 }
 
 fn store(host: &Host) -> Outcome {
-    match host.stored() {
-        Ok(ranges) => match crate::named::clashes(&ranges.iter().collect::<Vec<_>>()).first() {
-            None => Outcome::ok(format_args!("named ranges: {}", ranges.len())),
-            Some(clash) => failed(Status::Fault, Error::new(clash)),
-        },
+    let examine = || {
+        let mut ranges = host.stored()?;
+        let count = ranges.len();
+        let hidden = crate::rivals::namesakes(&ranges);
+        host.released()?;
+        // A host need not have a pool, which another check reports.
+        ranges.extend(host.default_range());
+        hidden.into_iter().chain(host.rivalries(&ranges)?).next().map_or(Ok(count), Err)
+    };
+    match examine() {
+        Ok(count) => Outcome::ok(format_args!("named ranges: {count}")),
         Err(error) => failed(Status::Fault, error),
     }
 }

@@ -3,6 +3,7 @@
 use std::fmt::{self, Display};
 
 use isons_idmap::accounts::Role;
+use isons_idmap::pool::BUILT_IN;
 use isons_idmap::subid::{Entry, SubidFile};
 use isons_idmap::{Id, IdKind, IdRange, Kind, Printable};
 use nix::unistd::Group;
@@ -72,6 +73,20 @@ pub enum Party {
         /// Its name, where the engine lets that be known.
         name: Option<String>,
     },
+    /// A range that was released. Files may still carry its ids, so they are the last to be handed out.
+    Released {
+        /// The name that it had.
+        name: Name,
+    },
+    /// The ids that systemd keeps to own container trees.
+    Foreign,
+    /// The pool of a host without subuid and subgid.
+    Pool,
+    /// A directory service that may have these ids without listing them.
+    Directory {
+        /// Its name in `nsswitch.conf`.
+        source: String,
+    },
 }
 
 impl Display for Party {
@@ -84,6 +99,10 @@ impl Display for Party {
             }
             Self::Range { name, raw: false } => write!(f, "range {name}"),
             Self::Range { name, raw: true } => write!(f, "a raw line of range {name}"),
+            Self::Released { name } => write!(f, "the released range {name}"),
+            Self::Foreign => f.write_str("the foreign range"),
+            Self::Pool => f.write_str("the built-in pool"),
+            Self::Directory { source } => write!(f, "the reserve for the directory service `{source}`"),
             Self::Container { id, name: Some(name) } => write!(f, "container {name} ({id:.12})"),
             Self::Container { id, name: None } => write!(f, "container {id}"),
             Self::Namespace { inode, owner_uid, pid, comm } => {
@@ -122,8 +141,7 @@ impl<K: IdKind> Holder<K> {
 }
 
 impl Host {
-    /// The accounts, subid entries and named ranges that hold `id`. Live namespaces are left to
-    /// the caller.
+    /// The accounts, subid entries, named ranges and reserves that hold `id`. Live namespaces are left to the caller.
     pub fn holders<K: IdKind>(&self, id: Id<K>) -> Result<Vec<Holder<K>>> {
         let mut holders: Vec<_> = Survey::new(self)?.holders().filter(|holder| holder.ids.contains(id)).collect();
         let is_account = |holder: &Holder<K>| matches!(holder.party, Party::Account { .. });
@@ -137,7 +155,27 @@ impl Host {
         let entries = file.entries().filter(|entry| entry.range().is_some_and(|ids| ids.contains(id)));
         holders.extend(entries.filter_map(|entry| Holder::entry(self, &entry)));
         holders.extend(IdRange::single(id).map(|id| self.subid_source().holders(self, id)).unwrap_or_default());
+        let is_unexplained = holders.is_empty();
+        let directory = self.directory_holders().filter(|_| is_unexplained);
+        let is_in_a_range = holders.iter().any(|holder| matches!(holder.party, Party::Range { .. }));
+        let reserves = self.reserves()?.into_iter().filter(|holder| !is_in_a_range || holder.party == Party::Foreign);
+        holders.extend(reserves.chain(directory).filter(|holder| holder.ids.contains(id)));
         Ok(holders)
+    }
+
+    /// What isons keeps from others, although no account, entry or range has it.
+    pub(crate) fn reserves<K: IdKind>(&self) -> Result<Vec<Holder<K>>> {
+        let mut reserves = self.released_holders()?;
+        reserves.push(Holder { party: Party::Foreign, ids: IdRange::FOREIGN });
+        if matches!(self.has_shadow(), Ok(false)) {
+            reserves.push(Holder { party: Party::Pool, ids: BUILT_IN.cast() });
+        }
+        Ok(reserves)
+    }
+
+    pub(crate) fn released_holders<K: IdKind>(&self) -> Result<Vec<Holder<K>>> {
+        let holder = |range: NamedRange| Holder { ids: range.base(), party: Party::Released { name: range.name } };
+        Ok(self.released()?.into_iter().map(holder).collect())
     }
 
     /// An account that a directory service finds by id, but leaves out of its list.

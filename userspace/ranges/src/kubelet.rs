@@ -54,6 +54,7 @@ fn first_overlap<K: IdKind>(host: &Host, file: &SubidFile<K>, pool: IdRange<K>) 
 fn free_pool(host: &Host) -> Result<Option<IdRange<Uids>>> {
     let mut reservations = Reservations::new(host.clone());
     let free = IdSet::from(IdRange::constant(BLOCK, SUGGESTED_END - BLOCK)).without(&reservations.current()?.either());
+    let free = free.without(&host.directory_ids());
     Ok(free.stretches().iter().find_map(|stretch| {
         let ids = IdRange::new(stretch.start().get().next_multiple_of(BLOCK), SUGGESTED_IDS).ok()?;
         stretch.covers(ids).then_some(ids)

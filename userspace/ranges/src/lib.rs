@@ -22,6 +22,7 @@ mod named;
 mod other_files;
 mod pool;
 mod replace;
+mod rivals;
 mod room;
 mod store;
 mod subid;

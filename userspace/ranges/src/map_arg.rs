@@ -10,7 +10,7 @@ use isons_idmap::written::WrittenMap;
 use isons_idmap::{IdMap, IdRange, Maps, Printable, Uids};
 
 use crate::error::OnFile;
-use crate::{Error, Host, Name, Result, Warned, read_input};
+use crate::{Error, Host, Name, NamedRange, Result, Warned, read_input};
 
 const FORMS: &str =
     "a MAP is START:COUNT, [u:|g:|b:]INSIDE:OUTSIDE:COUNT,..., `host`, `foreign`, a range's name or @FILE";
@@ -63,8 +63,21 @@ impl Display for MapArg {
 }
 
 impl Host {
-    /// The extents that `map` stands for. There is at least one.
+    /// The extents that `map` stands for. There is at least one. A range whose ids have become another's is refused.
     pub fn load_map(&self, map: &MapArg) -> Result<Warned<WrittenMap>> {
+        self.load_map_with(map, |range| self.require_usable(range))
+    }
+
+    /// The same for a map that files are to leave, so that such a range is only warned about.
+    pub fn load_former_map(&self, map: &MapArg) -> Result<Warned<WrittenMap>> {
+        self.load_map_with(map, |range| self.require_usable(range).or_else(|refusal| Ok(vec![refusal.into_parts().0])))
+    }
+
+    fn load_map_with(
+        &self,
+        map: &MapArg,
+        judge: impl Fn(&NamedRange) -> Result<Vec<String>>,
+    ) -> Result<Warned<WrittenMap>> {
         let value = match &map.form {
             Form::Extents(extents) => extents.clone(),
             Form::File(path) => self.read_map_file(path)?,
@@ -77,7 +90,7 @@ impl Host {
                         false => error.help(FORMS),
                     }
                 })?;
-                return Ok(Warned { value: (&found.value.maps()?).into(), warnings: found.warnings });
+                return Ok(Warned { value: (&found.maps()?).into(), warnings: judge(&found)? });
             }
         };
         if value.extents().is_empty() {

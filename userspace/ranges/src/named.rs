@@ -1,14 +1,15 @@
 //! Looking up, listing and releasing named ranges.
 
-use std::collections::HashSet;
+use std::slice;
 
 use isons_idmap::raw::RawIdmap;
-use isons_idmap::{Gids, IdKind, IdRange, IdSet, Kind, Maps, Uids, overlap};
+use isons_idmap::{Gids, IdKind, IdRange, Kind, Maps, Uids};
 use serde::Serialize;
 
+use crate::allocate::reuse_warning;
 use crate::pool::Pools;
+use crate::rivals::namesakes;
 use crate::room::Room;
-use crate::store::STORE;
 use crate::survey::Live;
 use crate::{Error, Host, Name, NamedRange, Party, Result, Warned};
 
@@ -59,28 +60,34 @@ impl<K: IdKind> Usage<K> {
 }
 
 impl Host {
-    /// The maps of a stored range with its raw lines, or of `default`.
-    pub fn range_maps(&self, name: &str) -> Result<Maps> {
-        Ok(self.range_maps_with_warnings(name)?.value)
-    }
-
-    /// The same, and what makes the range risky to use.
-    pub fn range_maps_with_warnings(&self, name: &str) -> Result<Warned<Maps>> {
+    /// The maps of a stored range with its raw lines, or of `default`, unless some of its ids have become another's.
+    pub fn range_maps(&self, name: &str) -> Result<Warned<Maps>> {
         let name: Name = name.parse()?;
-        let Warned { value: range, warnings } = self.find_range(&name)?.ok_or_else(|| no_such_range(&name))?;
-        Ok(Warned { value: range.maps()?, warnings: [warnings, range.host_root_warnings()].concat() })
+        let range = self.find_range(&name)?.ok_or_else(|| no_such_range(&name))?;
+        let warnings = [self.require_usable(&range)?, range.host_root_warnings()].concat();
+        Ok(Warned { value: range.maps()?, warnings })
     }
 
-    /// A range, and its clashes with others in the store.
-    pub(crate) fn find_range(&self, name: &Name) -> Result<Option<Warned<NamedRange>>> {
+    pub(crate) fn find_range(&self, name: &Name) -> Result<Option<NamedRange>> {
         if name.is_default() {
-            return Ok(Some(Warned { value: self.default_range()?, warnings: Vec::new() }));
+            return self.default_range().map(Some);
         }
-        let stored = self.stored()?;
-        let Some(range) = stored.iter().find(|range| range.name == *name) else { return Ok(None) };
-        let touches =
-            |other: &&NamedRange| other.name == *name || other.uid.overlaps(range.uid) || other.gid.overlaps(range.gid);
-        Ok(Some(Warned { value: range.clone(), warnings: clashes(&stored.iter().filter(touches).collect::<Vec<_>>()) }))
+        Ok(self.stored()?.into_iter().find(|range| range.name == *name))
+    }
+
+    /// Refuses a range with ids that have become another's, and returns the warnings about any other.
+    pub(crate) fn require_usable(&self, range: &NamedRange) -> Result<Vec<String>> {
+        if let Some(refusal) = self.rivalries(slice::from_ref(range))?.pop() {
+            return Err(refusal);
+        }
+        let mut same_name = self.stored()?;
+        same_name.retain(|other| other.name == range.name);
+        let mut warnings: Vec<_> = namesakes(&same_name).iter().map(ToString::to_string).collect();
+        if range.name.is_default() {
+            warnings.extend(reuse_warning(&self.released_holders()?, range.uid));
+            warnings.extend(reuse_warning(&self.released_holders()?, range.gid));
+        }
+        Ok(warnings)
     }
 
     pub(crate) fn default_range(&self) -> Result<NamedRange> {
@@ -100,23 +107,27 @@ impl Host {
     /// Every range and the pool, with a warning for each range that has become unsafe.
     pub fn list_ranges(&self) -> Result<Warned<Listing>> {
         let mut ranges = self.stored()?;
-        let of_store = clashes(&ranges.iter().collect::<Vec<_>>());
+        let of_store = namesakes(&ranges);
         ranges.sort_by_key(|range| range.uid);
         let (pool, mut warnings) = match self.rooms() {
             Ok(rooms) => {
                 let (uid, gid) = (&rooms.uid, &rooms.gid);
                 ranges.insert(0, default_of(uid.pool.default_range(), gid.pool.default_range()));
-                let warnings = [rooms.warnings.clone(), drifted(uid, &ranges), drifted(gid, &ranges)];
+                let warnings = [rooms.warnings.clone(), outside_the_pool(uid, &ranges), outside_the_pool(gid, &ranges)];
                 let (owner, uid, gid) = (rooms.owner, Usage::of(uid), Usage::of(gid));
                 (Some(PoolUse { owner, uid, gid }), warnings.concat())
             }
             Err(cause) => (None, vec![cause.to_string()]),
         };
-        warnings.extend(of_store.into_iter().chain(ranges.iter().flat_map(NamedRange::host_root_warnings)));
+        // The ranges are listed even on a host whose other files cannot be read.
+        let rivalries = self.rivalries(&ranges).unwrap_or_else(|cause| vec![cause]);
+        warnings.extend(of_store.iter().chain(&rivalries).map(ToString::to_string));
+        warnings.extend(ranges.iter().flat_map(NamedRange::host_root_warnings));
+        warnings.dedup();
         Ok(Warned { value: Listing { pool, ranges }, warnings })
     }
 
-    /// Forgets a range, and returns what it was.
+    /// Gives a range back to the pool, and returns what it was.
     pub fn release(&self, name: &Name) -> Result<Warned<NamedRange>> {
         if name.is_default() {
             return Err(Error::new("the range `default` is part of the pool, and cannot be released"));
@@ -126,6 +137,7 @@ impl Host {
         let index = ranges.iter().position(|range| range.name == *name);
         let range = ranges.remove(index.ok_or_else(|| no_such_range(name))?);
         let live = Live::scan(self)?;
+        lock.note_released(&range)?;
         lock.save(ranges)?;
         let user = user_of(&live, range.uid).or_else(|| user_of(&live, range.gid));
         let warning = user.map(|user| {
@@ -152,52 +164,7 @@ fn user_of<K: IdKind>(live: &Live, ids: IdRange<K>) -> Option<Party> {
     Some(user.party)
 }
 
-/// Warnings for stored ranges that have the same name or the same ids, as in a store that was merged by hand.
-pub(crate) fn clashes(ranges: &[&NamedRange]) -> Vec<String> {
-    const HELP: &str = "\n  help: `isons range release` one, allocate it anew, and re-own its files with `isons shift`";
-    fn of_kind<K: IdKind>(ranges: &[&NamedRange]) -> impl Iterator<Item = String> {
-        let mut held: Vec<_> =
-            (0..).zip(ranges).map(|(index, range)| (range.base::<K>(), index, &range.name)).collect();
-        held.sort_unstable_by_key(|&(ids, index, _): &(_, usize, _)| (ids, index));
-        let pairs = overlap::between_parties(held);
-        pairs.map(|(one, other, ids)| format!("ranges {one} and {other} share {}{HELP}", ids.labelled()))
-    }
-    let mut seen = HashSet::from([Name::of_default().to_string()]);
-    let repeated = ranges.iter().filter(|range| !seen.insert(range.name.to_string()));
-    let repeated = repeated.map(|NamedRange { name, uid, .. }| {
-        format!(
-            "another range is named {name} too, so the one with {} cannot be used\n  help: rename it in /{STORE}",
-            uid.labelled()
-        )
-    });
-    repeated.chain(of_kind::<Uids>(ranges)).chain(of_kind::<Gids>(ranges)).collect()
-}
-
-/// Warnings for ranges that the host has since given to someone else, or taken out of the pool.
-fn drifted<K: IdKind>(room: &Room<K>, ranges: &[NamedRange]) -> Vec<String> {
-    let (mut sound, outside): (Vec<_>, Vec<_>) = ranges.iter().partition(|range| room.pool.ids().covers(range.base()));
-    let mut warnings: Vec<_> =
-        outside.iter().map(|range| format!("range {} has {}s outside the pool", range.name, K::KIND)).collect();
-    let ids: IdSet<K> = sound.iter().map(|range| range.base()).collect();
-    let rivals = room.holders(&ids).filter(|holder| match &holder.party {
-        // It moves when the pool does.
-        Party::Range { name, .. } => name.is_default(),
-        party => matches!(party, Party::Account { .. } | Party::Entry { .. }),
-    });
-    let mut unwarned = ids.clone();
-    for rival in rivals {
-        if !unwarned.overlaps(rival.ids) {
-            continue;
-        }
-        sound.retain(|range| {
-            let is_itself = matches!(&rival.party, Party::Range { name, .. } if *name == range.name);
-            let shared = rival.ids.intersection(range.base()).filter(|_| !is_itself);
-            warnings.extend(
-                shared.map(|ids| format!("range {} shares {} with {}", range.name, ids.labelled(), rival.party)),
-            );
-            shared.is_none()
-        });
-        unwarned = sound.iter().map(|range| range.base()).collect();
-    }
-    warnings
+fn outside_the_pool<K: IdKind>(room: &Room<K>, ranges: &[NamedRange]) -> Vec<String> {
+    let outside = ranges.iter().filter(|range| !room.pool.ids().covers(range.base()));
+    outside.map(|range| format!("range {} has {}s outside the pool", range.name, K::KIND)).collect()
 }

@@ -1,12 +1,12 @@
 //! Finding the host's pool.
 
 use isons_idmap::accounts::Accounts;
-use isons_idmap::pool::{OWNERS, Pool};
+use isons_idmap::pool::{BUILT_IN, OWNERS, Pool};
 use isons_idmap::subid::{Owner, SubidFile};
 use isons_idmap::{BLOCK, Gids, IdKind, IdRange, IdSet, Kind, Uids};
 
 use crate::subid::file_name;
-use crate::{Error, Host, Result, SubidFiles};
+use crate::{Error, Holder, Host, Result, SubidFiles};
 
 /// Where a pool is proposed: above the ids that `useradd` gives to people and, at first, to their entries.
 const PROPOSABLE: IdRange<Uids> = IdRange::constant(1_000_000, u32::MAX - 1_000_000);
@@ -46,7 +46,7 @@ impl Host {
 
     pub(crate) fn pools(&self, files: &SubidFiles) -> Result<Pools> {
         if !self.has_shadow()? {
-            return Ok(Pools { owner: None, uid: Pool::without_shadow(), gid: Pool::without_shadow() });
+            return Ok(Pools { owner: None, uid: self.built_in_pool()?, gid: self.built_in_pool()? });
         }
         let passwd = self.passwd()?;
         for name in OWNERS {
@@ -56,8 +56,8 @@ impl Host {
             {
                 return Ok(Pools {
                     owner: Some(name),
-                    uid: self.pool(&files.uid, files, &owner)?,
-                    gid: self.pool(&files.gid, files, &owner)?,
+                    uid: self.pool(&files.uid, files, name, &owner)?,
+                    gid: self.pool(&files.gid, files, name, &owner)?,
                 });
             }
         }
@@ -73,15 +73,41 @@ impl Host {
         })
     }
 
-    fn pool<K: IdKind>(&self, file: &SubidFile<K>, files: &SubidFiles, owner: &Owner) -> Result<Pool<K>> {
-        let ids = file.granted_to(owner);
+    /// What a directory service keeps from the pool of `owner`. Installers write the other owners' entries with no
+    /// look at the directory, while only an administrator writes one for isons.
+    fn kept_from_pool<K: IdKind>(&self, owner: Option<&str>) -> impl Iterator<Item = Holder<K>> {
+        self.directory_holders().filter(move |_| owner != Some(OWNERS[0]))
+    }
+
+    /// The same, as lines for a refusal.
+    pub(crate) fn left_out_of_pool(&self, owner: Option<&str>) -> Vec<String> {
+        let line = |Holder::<Uids> { party, ids }| {
+            format!("it leaves out {ids}, {party}; an entry of `isons` would be the pool as it is written")
+        };
+        self.kept_from_pool(owner).map(line).collect()
+    }
+
+    fn built_in_pool<K: IdKind>(&self) -> Result<Pool<K>> {
+        Pool::new(IdSet::from(BUILT_IN.cast()).without(&self.directory_ids())).ok_or_else(|| {
+            let error = Error::new(format_args!("the built-in pool, {BUILT_IN}, has no ids left"));
+            let help = "install the package `uidmap` (Debian) or `shadow-utils` (Fedora), and run this again";
+            self.left_out_of_pool(None).iter().fold(error, Error::detail).help(help)
+        })
+    }
+
+    fn pool<K: IdKind>(&self, file: &SubidFile<K>, files: &SubidFiles, name: &str, owner: &Owner) -> Result<Pool<K>> {
+        let ids = file.granted_to(owner).without(&self.kept_from_pool(Some(name)).map(|holder| holder.ids).collect());
         let (kind, longest) = (K::KIND, ids.without(&IdRange::FOREIGN.into()).longest());
         let but = if ids.overlaps(IdRange::FOREIGN) { " outside the foreign range" } else { "" };
         Pool::new(ids).ok_or_else(|| {
             let shown = self.subid_shown(kind);
             let error = Error::new(format_args!("the pool needs {BLOCK} {kind}s in a row"))
                 .detail(format_args!("{owner}'s longest stretch in {shown} has {longest}{but}"));
-            let error = self.unreadable_line(file).iter().fold(error, Error::detail);
+            let error = self
+                .unreadable_line(file)
+                .into_iter()
+                .chain(self.left_out_of_pool(Some(name)))
+                .fold(error, Error::detail);
             match self.propose_pool(files, owner).map(|ids| (ids.start(), ids.count())) {
                 Some((start, count)) => {
                     error.help(format_args!("give {owner} a larger entry, such as `{owner}:{start}:{count}`"))
@@ -91,7 +117,7 @@ impl Host {
         })
     }
 
-    /// Numbers for a pool of `owner`'s that, as uids and as gids, no account and no other entry has.
+    /// Numbers for a pool of `owner`'s that, as uids and as gids, no account, directory or other entry has.
     fn propose_pool(&self, files: &SubidFiles, owner: &Owner) -> Option<IdRange<Uids>> {
         fn taken<K: IdKind>(file: &SubidFile<K>, owner: &Owner, accounts: &Accounts) -> IdSet<Uids> {
             let others = file.entries().filter(|entry| !entry.enabled || !owner.is(entry.owner));
@@ -104,7 +130,8 @@ impl Host {
                 .collect()
         }
         let accounts = self.accounts().ok()?;
-        let free = IdSet::from(PROPOSABLE).without(&taken(&files.uid, owner, &accounts));
+        let free = IdSet::from(PROPOSABLE).without(&self.directory_ids());
+        let free = free.without(&taken(&files.uid, owner, &accounts));
         let free = free.without(&taken(&files.gid, owner, &accounts));
         free.first_fit(PROPOSED_SIZE.min(free.longest())).filter(|ids| ids.count() >= BLOCK)
     }

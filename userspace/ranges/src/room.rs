@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use isons_idmap::pool::Pool;
-use isons_idmap::subid::{Entry, MANAGERS, Owner, SubidFile};
+use isons_idmap::subid::{Entry, Owner, SubidFile};
 use isons_idmap::{Gids, IdKind, IdRange, IdSet, Uids};
 
 use crate::pool::Pools;
@@ -21,6 +21,10 @@ pub(crate) struct Rooms {
 pub(crate) struct Room<K> {
     pub(crate) pool: Pool<K>,
     pub(crate) free: IdSet<K>,
+    /// Those of these ids that are free are the last to be handed out.
+    pub(crate) released: Vec<Holder<K>>,
+    /// Why ids of the entries are missing from the pool.
+    pub(crate) left_out: Vec<String>,
     /// Completes "the pool is ...".
     pub(crate) origin: String,
     file: SubidFile<K>,
@@ -39,7 +43,8 @@ impl Host {
     pub(crate) fn rooms(&self) -> Result<Rooms> {
         let files = self.subid_files()?;
         let Pools { owner, uid, gid } = self.pools(&files)?;
-        let (survey, source, passwd) = (Survey::with_live(self)?, self.subid_source(), self.passwd()?);
+        let survey = Survey::with_live(self)?;
+        let source = self.subid_source();
         let mut warnings = [self.unreadable_lines(&files), self.account_warnings()].concat();
         if survey.live.partial {
             warnings.push("only root sees every live namespace, so some ids may wrongly show as free".to_owned());
@@ -47,24 +52,26 @@ impl Host {
         if let SubidSource::Directory(directory) = &source {
             warnings.push(format!("{directory} cannot be listed, so keep the pool clear of the ids that it gives out"));
         }
-        let managers = MANAGERS.iter().map(|name| passwd.owner(name)).collect::<Result<_>>()?;
-        let common = Rc::new(Common { host: self.clone(), survey, managers, source });
-        let (uid, gid) = (Room::new(uid, owner, files.uid, &common), Room::new(gid, owner, files.gid, &common));
+        let common = Rc::new(Common { host: self.clone(), survey, managers: self.managers()?, source });
+        let uid = Room::new(uid, owner, files.uid, &common)?;
+        let gid = Room::new(gid, owner, files.gid, &common)?;
         Ok(Rooms { owner, uid, gid, warnings })
     }
 }
 
 impl<K: IdKind> Room<K> {
-    fn new(pool: Pool<K>, owner: Option<&str>, file: SubidFile<K>, common: &Rc<Common>) -> Self {
+    fn new(pool: Pool<K>, owner: Option<&str>, file: SubidFile<K>, common: &Rc<Common>) -> Result<Self> {
         let shown = common.host.subid_shown(K::KIND);
         let origin = match owner {
             Some(owner) => format!("{owner}'s entries in {shown}"),
             None => format!("the built-in range, since there is no {shown}"),
         };
-        let mut room = Self { pool, free: IdSet::default(), origin, file, common: common.clone() };
+        let released = common.host.released_holders()?;
+        let left_out = common.host.left_out_of_pool(owner);
+        let mut room = Self { pool, free: IdSet::default(), released, left_out, origin, file, common: common.clone() };
         let taken = taken::of_kind(&common.survey, room.reserving_entries());
         room.free = room.pool.free(taken.stretches().iter().copied());
-        room
+        Ok(room)
     }
 
     /// All that holds some of `ids`, `default` first. Each is made when it is asked for, since there may be millions.

@@ -1,4 +1,4 @@
-//! The store of named ranges: one JSON file, replaced whole under a lock.
+//! The store of named ranges, and of released ones: a JSON file each, replaced whole under one lock.
 
 use std::fmt::{self, Display};
 use std::fs::{self, File, Permissions};
@@ -18,6 +18,7 @@ use crate::{Error, Host, Result, read_input};
 
 const DIRECTORY: &str = "var/lib/isons";
 pub(crate) const STORE: &str = "var/lib/isons/ranges.json";
+pub(crate) const RELEASED: &str = "var/lib/isons/released.json";
 const VERSION: u64 = 1;
 const MAX_NAME_BYTES: usize = 128;
 
@@ -163,7 +164,19 @@ pub(crate) struct StoreLock<'a> {
 
 impl StoreLock<'_> {
     pub(crate) fn save(&self, ranges: Vec<NamedRange>) -> Result<()> {
-        let path = self.host.resolve(STORE)?;
+        self.write(STORE, ranges)
+    }
+
+    /// Comes before the range leaves the store, so that a crash never leaves its ids in neither file.
+    pub(crate) fn note_released(&self, range: &NamedRange) -> Result<()> {
+        let mut released = self.host.released()?;
+        released.retain(|earlier| !(range.uid.covers(earlier.uid) && range.gid.covers(earlier.gid)));
+        released.push(NamedRange { raw: RawIdmap::default(), ..range.clone() });
+        self.write(RELEASED, released)
+    }
+
+    fn write(&self, file: &str, ranges: Vec<NamedRange>) -> Result<()> {
+        let path = self.host.resolve(file)?;
         let contents = Contents { version: VERSION, ranges };
         let mut bytes = serde_json::to_vec_pretty(&contents).on("write", &path)?;
         bytes.push(b'\n');
@@ -174,10 +187,19 @@ impl StoreLock<'_> {
 impl Host {
     /// The stored ranges, oldest first. Reading needs no lock.
     pub(crate) fn stored(&self) -> Result<Vec<NamedRange>> {
-        let Some(bytes) = self.read(STORE)? else {
+        self.read_ranges(STORE)
+    }
+
+    /// The ranges that were released, oldest first. Some of their ids may be in use again.
+    pub(crate) fn released(&self) -> Result<Vec<NamedRange>> {
+        self.read_ranges(RELEASED)
+    }
+
+    fn read_ranges(&self, file: &str) -> Result<Vec<NamedRange>> {
+        let Some(bytes) = self.read(file)? else {
             return Ok(Vec::new());
         };
-        let shown = self.shown(STORE);
+        let shown = self.shown(file);
         let shown = Printable::path(&shown);
         let damaged = |cause: serde_json::Error| {
             let text = cause.to_string();

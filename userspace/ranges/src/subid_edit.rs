@@ -10,7 +10,7 @@ use crate::replace::{Staged, with_suffix};
 use crate::subid::file_name;
 use crate::subid_source::avoiding;
 use crate::survey::Survey;
-use crate::{Error, Host, Result, SubidFiles};
+use crate::{Error, Host, Result, SubidFiles, Taken};
 
 /// The outcome of a change to one owner's entries.
 #[derive(Debug)]
@@ -146,24 +146,25 @@ impl Host {
             return Ok(files.clone());
         }
         let survey = Survey::with_live(self)?;
-        let taken_uids = taken(&survey, &files.uid, IdRange::single(user.uid));
-        let taken_gids = taken(&survey, &files.gid, IdRange::single(user.gid));
-        let either = taken_uids.stretches().iter().copied();
-        let either = either.chain(taken_gids.stretches().iter().map(|ids| ids.cast()));
+        let taken = Taken {
+            uid: self.taken(&survey, &files.uid, IdRange::single(user.uid))?,
+            gid: self.taken(&survey, &files.gid, IdRange::single(user.gid))?,
+        };
         let source = self.subid_source();
         let in_source = |block: IdRange<Uids>| {
             let uids = source.holders(self, block).into_iter().map(|holder| holder.ids);
             uids.chain(source.holders::<Gids>(self, block.cast()).iter().map(|holder| holder.ids.cast())).collect()
         };
         let all = IdSet::from(IdRange::ALL);
-        let block = avoiding(all.without(&either.collect()), in_source, |free| highest_free_block(&all.without(free)));
+        let free = all.without(&taken.either()).without(&self.directory_account_ids().into_iter().collect());
+        let block = avoiding(free, in_source, |free| highest_free_block(&all.without(free)));
         let block = block.ok_or_else(|| {
             Error::new(format_args!("no block of {BLOCK} ids is free for {owner}"))
                 .help("`isons subid check` names entries that can go")
         });
         let enabled = !(uids.disabled || gids.disabled);
         let block = block.map(|block| (block, enabled));
-        let (uid_twins, gid_twins) = (uids.completion(&gids, &taken_uids), gids.completion(&uids, &taken_gids));
+        let (uid_twins, gid_twins) = (uids.completion(&gids, &taken.uid), gids.completion(&uids, &taken.gid));
         let (new_uids, new_gids) = match (uid_twins, gid_twins) {
             (Some(uids), Some(gids)) => (uids, gids),
             (uids, gids) => {
@@ -175,6 +176,12 @@ impl Host {
             uid: with_entries(&files.uid, user, &new_uids),
             gid: with_entries(&files.gid, user, &new_gids),
         })
+    }
+
+    fn taken<K: IdKind>(&self, survey: &Survey, file: &SubidFile<K>, own: Option<IdRange<K>>) -> Result<IdSet<K>> {
+        let taken = crate::taken::of_kind(survey, file.entries());
+        let reserves = self.reserves()?.into_iter().map(|holder| holder.ids);
+        Ok(taken.stretches().iter().copied().chain(own).chain(reserves).collect())
     }
 }
 
@@ -214,9 +221,4 @@ impl Holding {
 
 fn with_entries<K: IdKind>(file: &SubidFile<K>, user: &User, grants: &[Grant]) -> SubidFile<K> {
     grants.iter().fold(file.clone(), |file, &(ids, enabled)| file.with_entry(user.uid, ids.cast(), enabled))
-}
-
-fn taken<K: IdKind>(survey: &Survey, file: &SubidFile<K>, own: Option<IdRange<K>>) -> IdSet<K> {
-    let taken = crate::taken::of_kind(survey, file.entries());
-    taken.stretches().iter().copied().chain(own).chain([IdRange::FOREIGN]).collect()
 }

@@ -4,13 +4,12 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
 
-use isons_idmap::pool::Pool;
 use isons_idmap::subid::Entry;
 use isons_idmap::{Gids, IdKind, IdRange, IdSet, Kind, Uids};
 use isons_sys::scan::Namespace;
 
-use crate::accounts::{GROUP, PASSWD};
-use crate::store::STORE;
+use crate::accounts::{GROUP, NSSWITCH, PASSWD};
+use crate::store::{RELEASED, STORE};
 use crate::survey::Survey;
 use crate::{Host, Result, subid};
 
@@ -72,8 +71,8 @@ pub(crate) fn of_kind<'a, K: IdKind>(survey: &Survey, entries: impl Iterator<Ite
     entries.filter_map(|entry| entry.range()).chain(survey.holders().map(|holder| holder.ids)).collect()
 }
 
-/// What is set aside: the ids of accounts, of all subid entries (the pool's too) and of named ranges, but not those
-/// of live namespaces. While nothing changes, asking costs a look at five files' times.
+/// What is set aside: the ids of accounts, of all subid entries (the pool's too) and of named and released ranges, but not
+/// those of live namespaces or [`Host::directory_ids`]. While nothing changes, asking costs a look at seven files' times.
 #[derive(Debug)]
 pub struct Reservations {
     host: Host,
@@ -82,7 +81,7 @@ pub struct Reservations {
 }
 
 /// Each file's inode, size and change time.
-type Stamps = [Option<(u64, u64, i64, i64)>; 5];
+type Stamps = [Option<(u64, u64, i64, i64)>; 7];
 
 impl Reservations {
     /// Reads nothing yet.
@@ -116,15 +115,13 @@ impl Reservations {
 
     fn of_kind<K: IdKind>(&self, survey: &Survey) -> Result<IdSet<K>> {
         let taken = of_kind(survey, self.host.subid_file::<K>()?.entries());
-        if !matches!(self.host.has_shadow(), Ok(false)) {
-            return Ok(taken);
-        }
-        Ok(taken.stretches().iter().chain(Pool::<K>::without_shadow().ids().stretches()).copied().collect())
+        let reserves = self.host.reserves()?.into_iter().map(|holder| holder.ids);
+        Ok(taken.stretches().iter().copied().chain(reserves).collect())
     }
 
     fn stamps(&self) -> Stamps {
         let [subuid, subgid] = [Kind::Uid, Kind::Gid].map(subid::file_name);
-        [subuid, subgid, PASSWD, GROUP, STORE].map(|file| {
+        [subuid, subgid, PASSWD, GROUP, NSSWITCH, STORE, RELEASED].map(|file| {
             let stat = fs::metadata(self.host.shown(file)).ok()?;
             Some((stat.ino(), stat.size(), stat.ctime(), stat.ctime_nsec()))
         })

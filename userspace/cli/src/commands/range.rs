@@ -106,9 +106,7 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
             let range = warn(host.release(&name.parse()?)?);
             report(args.json, &range, format!("released {}", describe(&range)))?;
         }
-        Command::Export { name, format } => {
-            output::line(format.print(&warn(host.range_maps_with_warnings(&name)?)).trim_end())?
-        }
+        Command::Export { name, format } => output::line(format.print(&warn(host.range_maps(&name)?)).trim_end())?,
         Command::Free { size, random } => {
             let (uid, gid) = warn(host.free_range(size.size, random)?);
             let text = format!("{}, {}", uid.labelled(), gid.labelled());

@@ -7,8 +7,9 @@ use std::process::ExitCode;
 use anyhow::ensure;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
+use isons_idmap::written::WrittenMap;
 use isons_idmap::{IdRange, Maps, Printable, RangeError, Uids};
-use isons_ranges::{Host, MapArg};
+use isons_ranges::{Host, MapArg, Warned};
 use isons_shift::{Report, Request, Sample};
 use serde_json::json;
 
@@ -54,8 +55,8 @@ fn parse_map(typed: OsString) -> anyhow::Result<MapArg> {
     }
 }
 
-fn load(host: &Host, map: &MapArg) -> anyhow::Result<Maps> {
-    let maps = super::map::load(host, map)?.maps()?;
+fn both_kinds(map: &MapArg, loaded: isons_ranges::Result<Warned<WrittenMap>>) -> anyhow::Result<Maps> {
+    let maps = super::map::report(map, loaded)?.maps()?;
     ensure!(
         !maps.uid.is_empty() && !maps.gid.is_empty(),
         "{} must map both uids and gids\n  help: to leave one kind as it is, give it the same extents in both maps",
@@ -68,8 +69,8 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
     let host = Host::new(root)?;
     let request = Request {
         directory: &args.dir,
-        from: &load(&host, &args.from)?,
-        to: &load(&host, &args.to)?,
+        from: &both_kinds(&args.from, host.load_former_map(&args.from))?,
+        to: &both_kinds(&args.to, host.load_map(&args.to))?,
         label: &format!("--from {} --to {}", args.from, args.to),
         journals: &std::path::absolute(root.unwrap_or("/".as_ref()).join(JOURNALS))?,
         dry_run: args.dry_run,

@@ -87,7 +87,13 @@ fn holders<K: IdKind>(
         let parties: Vec<_> = parties.collect();
         parties.into_iter().chain([holder.party]).map(move |party| Holder { party, ids: holder.ids })
     });
-    Ok(named.chain(host.holders(id)?).collect())
+    let mut holders: Vec<_> = named.collect();
+    if holders.is_empty() && !live.namespaces.is_empty() {
+        let reserving = isons_oci::reserving(args.id).into_iter();
+        holders.extend(reserving.map(|Holder { party, ids }| Holder { party, ids: ids.cast() }));
+    }
+    holders.extend(host.holders(id)?);
+    Ok(holders)
 }
 
 fn print<K: IdKind>(id: u32, holders: &[Holder<K>]) -> io::Result<()> {

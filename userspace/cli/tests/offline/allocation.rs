@@ -5,14 +5,12 @@ use serde_json::json;
 use crate::root::{POOL, Root};
 
 #[test]
-fn ranges_follow_the_default_one_and_reuse_released_room() {
+fn ranges_follow_the_default_one() {
     let root = Root::new(POOL);
     assert_eq!(root.alloc("default"), 100_000);
     assert_eq!(root.alloc("web"), 165_536);
     assert_eq!(root.alloc("db --size 70000"), 231_072);
-    root.ok("range release web");
     assert_eq!(root.alloc("large --size 65537"), 301_072);
-    assert_eq!(root.alloc("mail"), 165_536);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use crate::root::Root;
 
 const MAX_LINES: usize = 4_000_000;
 
-/// Two files of `lines` lines of 33 bytes. Each line has an owner of its own, and seven faults.
+/// Two files of `lines` lines of 33 bytes. Each line has an owner of its own, and five faults.
 fn faulty(lines: usize) -> Root {
     let file = |prefix| {
         let entries: String = (1..lines).map(|n| format!("{prefix}{n:019}:01750:1000 \n")).collect();
@@ -35,7 +35,7 @@ fn assert_within(root: &Root, limit: &str) {
 #[test]
 fn a_small_file_is_checked_in_its_share_of_the_memory() {
     let root = faulty(MAX_LINES / 200);
-    assert_eq!(root.run("subid check").stdout.lines().last(), Some("279988 faults"));
+    assert_eq!(root.run("subid check").stdout.lines().last(), Some("199992 faults"));
     // A 200th of 1 GB, and 8 MB for the program and its threads' stacks.
     assert_within(&root, "-d 13000");
 }

@@ -14,6 +14,7 @@ mod oci;
 mod root;
 mod saved_files;
 mod spellings;
+mod strangers;
 mod subid_check;
 mod subid_edit;
 mod warnings;

@@ -106,3 +106,37 @@ fn a_file_past_the_limits_or_of_the_wrong_type_is_refused() {
     nix::unistd::mkfifo(&root.path("etc/subuid"), nix::sys::stat::Mode::S_IRWXU).unwrap();
     root.refused("subid check").says(&["not a regular file"]);
 }
+
+#[test]
+fn an_owner_that_is_no_user_but_something_else_is_not_called_abandoned() {
+    for (owner, code, words) in [
+        ("devs", "group", "the owner devs is a group"),
+        ("@devs", "group", "each of its members"),
+        ("%devs", "group", "each of its members"),
+        ("2000", "group", "the owner 2000 is a group"),
+        ("Alice", "misspelled", "but alice has"),
+        ("kubelet", "service", "useradd --system"),
+        ("dockremap", "service", "useradd --system"),
+    ] {
+        let root =
+            Root::new("").with("etc/subuid", format!("{owner}:100000:9\n")).with_more("etc/group", "devs:x:2000:\n");
+        assert_eq!(findings(&root), [format!("1 {code}")], "{owner}");
+        let ran = root.refused("subid check");
+        ran.says(&[words]);
+        assert!(!ran.stdout.contains("subid remove"), "{ran:?}");
+    }
+}
+
+#[test]
+fn a_disabled_line_that_only_reserves_ids_is_no_fault() {
+    let root =
+        Root::new("").with("etc/subuid", "!ldap:200000:50000000\n").with_more("etc/passwd", "dan:x:300000:100::/:\n");
+    root.ok("subid check");
+}
+
+#[test]
+fn no_advice_names_a_command_that_would_refuse_the_owner() {
+    let root = Root::new("").with("etc/subuid", "gone:100000:5\nlxd:200000:5\n");
+    assert_eq!(findings(&root), ["1 no-account", "2 too-few", "2 unpaired"]);
+    root.refused("subid check").says(&["for a pool", "directory service"]);
+}

@@ -120,7 +120,8 @@ fn ranges_that_clash_in_a_merged_store_are_named_wherever_they_are_used() {
     ];
     let root = Root::new(POOL).with(STORE, json!({"version": 1, "ranges": ranges}).to_string());
     for command in ["range list", "range export a", "range alloc b --size 100", "map convert b --format lxc"] {
-        root.ok(command).says(&["warning: ranges a and b share gid 200099"]);
+        let ran = root.run(command).exits(i32::from(command != "range list"));
+        ran.says(&["shares gid 200099 with range"]);
     }
     root.ok("range export c").says(&["named c too, so the one with uids 500000-500099 cannot be used"]);
     assert_eq!(root.ok("range export d").stderr, "");

@@ -6,6 +6,7 @@ use super::parties::{Namer, Parties};
 pub use super::problem::Finding;
 use super::problem::Problem;
 use super::rows::{Row, Rows, Sort, Standing};
+use super::strangers::Strangers;
 use crate::accounts::{Accounts, Record, UsedIds};
 use crate::{BLOCK, Gids, Id, IdKind, IdRange, Kind, Uids};
 
@@ -27,6 +28,7 @@ pub fn check<'a>(uids: &'a SubidFile<Uids>, gids: &'a SubidFile<Gids>, accounts:
 /// What the findings follow from. It takes about 50 bytes a line, however many findings there are.
 pub struct Analysis<'a> {
     parties: Parties<'a>,
+    strangers: Strangers<'a>,
     uids: File<'a, Uids>,
     gids: File<'a, Gids>,
 }
@@ -66,12 +68,13 @@ impl<'a> Analysis<'a> {
         let mut uids = File::new(rows.0, accounts, &parties, max_shared, is_member);
         let mut gids = File::new(rows.1, accounts, &parties, max_shared, is_member);
         uids.rows.compare_owners(&mut gids.rows);
-        Self { parties, uids, gids }
+        Self { parties, strangers: Strangers::new(accounts), uids, gids }
     }
 
     /// By file and line. Each is made when it is asked for.
     pub fn findings(&self) -> impl Iterator<Item = Finding<'a>> {
-        self.uids.findings(&self.parties).chain(self.gids.findings(&self.parties))
+        let Self { parties, strangers, uids, gids } = self;
+        uids.findings(parties, strangers).chain(gids.findings(parties, strangers))
     }
 }
 
@@ -105,7 +108,7 @@ impl<'a, K: IdKind> File<'a, K> {
         Self { rows, used }
     }
 
-    fn findings(&self, parties: &Parties<'a>) -> impl Iterator<Item = Finding<'a>> {
+    fn findings(&self, parties: &Parties<'a>, strangers: &Strangers<'a>) -> impl Iterator<Item = Finding<'a>> {
         let Rows { file, rows, overlaps } = &self.rows;
         let finding =
             move |row: &Row, problem| Finding { kind: K::KIND, line: row.line, owner: self.rows.owner(row), problem };
@@ -117,7 +120,7 @@ impl<'a, K: IdKind> File<'a, K> {
             let rivals = overlaps.split_off(..count).unwrap_or_default();
             let with_rivals = rivals.iter().filter_map(move |[_, earlier]| self.overlap(row, &rows[*earlier as usize]));
             let problems = self.problems_of_text(row).into_iter().chain(with_rivals);
-            problems.chain(self.problems_of_ids(row, parties)).map(move |problem| finding(row, problem))
+            problems.chain(self.problems_of_ids(row, parties, strangers)).map(move |problem| finding(row, problem))
         });
         encoding.into_iter().chain(of_rows)
     }
@@ -146,8 +149,14 @@ impl<'a, K: IdKind> File<'a, K> {
         Some(Problem::Overlap { ids, other: self.rows.owner(earlier), other_line: earlier.line })
     }
 
-    fn problems_of_ids(&self, row: &Row, parties: &Parties<'a>) -> Vec<Problem<'a>> {
+    fn problems_of_ids(&self, row: &Row, parties: &Parties<'a>, strangers: &Strangers<'a>) -> Vec<Problem<'a>> {
         let mut problems = Vec::new();
+        let pool = parties.is_manager(row.party);
+        let is_stranger = !pool && parties.account(row.party).is_none() && self.rows.owner(row) != PODMAN_POOL;
+        // Such a line gives nobody ids. It is how an administrator keeps those of a directory from being handed out.
+        if is_stranger && !row.enabled {
+            return problems;
+        }
         if let Some(ids) = row.ids::<K>() {
             if row.sort == Sort::Shared {
                 problems.push(Problem::Shared { ids: ids.cast() });
@@ -156,13 +165,13 @@ impl<'a, K: IdKind> File<'a, K> {
             }
             problems.extend(ids.overlaps(IdRange::FOREIGN).then_some(Problem::Foreign));
         }
-        let (other_line, pool) = (row.other_line, parties.is_manager(row.party));
+        let other_line = row.other_line;
         match row.standing {
             Standing::Further => {}
             Standing::Repeats => problems.push(Problem::Repeated { other_line }),
+            // What else is wrong with the owner's entries cannot be mended before this.
+            _ if is_stranger => problems.push(strangers.problem(self.rows.owner(row))),
             lowest => {
-                let needs_account = !pool && parties.account(row.party).is_none();
-                problems.extend((needs_account && self.rows.owner(row) != PODMAN_POOL).then_some(Problem::NoAccount));
                 problems.extend((row.total < BLOCK).then_some(Problem::TooFew { total: row.total }));
                 problems.extend((lowest == Standing::Unpaired).then_some(Problem::Unpaired));
                 problems.extend((lowest == Standing::Differs).then_some(Problem::Differs { other_line, pool }));

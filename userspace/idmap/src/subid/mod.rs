@@ -7,6 +7,7 @@ mod owner;
 mod parties;
 mod problem;
 mod rows;
+mod strangers;
 
 use std::marker::PhantomData;
 

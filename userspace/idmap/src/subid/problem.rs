@@ -59,6 +59,12 @@ pub(super) enum Problem<'a> {
         total: u32,
     },
     NoAccount,
+    /// The owner is no user, but a group.
+    Group,
+    /// The owner is no user, but differs from this one only in letter case.
+    Misspelled(&'a [u8]),
+    /// The owner is no user, and the program that reads this entry needs it to be one.
+    Service,
     Unpaired,
     /// A pool may differ between uids and gids on purpose.
     Differs {
@@ -85,6 +91,9 @@ impl Finding<'_> {
             Problem::Foreign => "foreign",
             Problem::TooFew { .. } => "too-few",
             Problem::NoAccount => "no-account",
+            Problem::Group => "group",
+            Problem::Misspelled(_) => "misspelled",
+            Problem::Service => "service",
             Problem::Unpaired => "unpaired",
             Problem::Differs { .. } => "differs",
         }
@@ -116,9 +125,15 @@ impl Finding<'_> {
             Problem::Repeated { .. } => "merge the lines: some runtimes fail on a repeated id",
             Problem::Shared { .. } => "keep it only while a container has to use files with that id",
             Problem::Foreign => "isons leaves 2147352576-2147418111 out of a pool; for other tools, shorten the entry",
-            Problem::TooFew { .. } => "`isons subid add USER` adds a block",
-            Problem::NoAccount => "`isons subid remove OWNER` frees the ids, once no file carries them",
-            Problem::Unpaired => "`isons subid add USER` completes the pair",
+            Problem::TooFew { .. } => "`isons subid add USER` adds a block; for a pool, raise the count",
+            Problem::NoAccount => {
+                "if no directory service that is out of reach has the account, and no file carries the ids, \
+                 `isons subid remove OWNER` frees them"
+            }
+            Problem::Group => "give each of its members an entry with `isons subid add USER`",
+            Problem::Misspelled(_) => "write the name as the account has it",
+            Problem::Service => "`useradd --system OWNER` makes the account",
+            Problem::Unpaired => "`isons subid add USER` completes the pair; for a pool, copy the line",
             Problem::Differs { .. } => "give the owner the same entries in both files",
         }
     }
@@ -175,6 +190,13 @@ impl Display for Finding<'_> {
             Problem::Foreign => write!(f, "{owner}'s entry reaches into the foreign range, which owns container trees"),
             Problem::TooFew { total } => write!(f, "{owner} has {total} {kind}s in all, and a container needs {BLOCK}"),
             Problem::NoAccount => write!(f, "the owner {owner} has no account"),
+            Problem::Group => write!(f, "the owner {owner} is a group, and shadow gives entries only to users"),
+            Problem::Misspelled(name) => {
+                write!(f, "the owner {owner} has no account, but {} has", Printable::short(name))
+            }
+            Problem::Service => {
+                write!(f, "the owner {owner} has no account, which the service that reads this entry needs")
+            }
             Problem::Unpaired => write!(f, "{owner} has no entry in sub{twin}"),
             Problem::Differs { other_line, .. } => {
                 write!(f, "{owner}'s entries differ from those in sub{twin} (sub{twin}:{other_line})")

@@ -14,7 +14,7 @@ pub(super) struct Row {
     pub(super) party: Party,
     start: u32,
     count: u32,
-    enabled: bool,
+    pub(super) enabled: bool,
     /// Whether the line's own text has a fault.
     pub(super) is_flawed: bool,
     pub(super) sort: Sort,

@@ -23,3 +23,4 @@ pub(crate) use self::exec::{exec, pass_on};
 pub(crate) use self::hooks::run_hook;
 pub use self::probe::isolates_overlays;
 pub(crate) use self::remove::delete;
+pub use self::supply::reserving;

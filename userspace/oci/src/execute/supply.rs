@@ -6,8 +6,8 @@
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use isons_idmap::{BLOCK, IdRange, IdSet, Uids};
-use isons_ranges::{Host, Reservations, Taken};
+use isons_idmap::{BLOCK, Id, IdRange, IdSet, Uids};
+use isons_ranges::{Holder, Host, Party, Reservations, Taken};
 use isons_sys::scan::{self, Mark};
 use nix::errno::Errno;
 use nix::time::{ClockId, clock_gettime};
@@ -94,6 +94,7 @@ impl Survey {
         let live = scan::scan()?.namespaces;
         let mut survey = Self { version: VERSION, files, asked, processes: mark.watching(&live), taken };
         survey.add(&Taken::by_namespaces(&live).either());
+        survey.add(&Host::new(None)?.directory_ids());
         let lock = Lock::take()?;
         survey.add(&store::records().flat_map(|record| held_by(&record)).collect());
         Ok((survey, lock, true))
@@ -126,6 +127,15 @@ impl Survey {
             self.add(&IdRange::single(ids.start())?.into());
         }
     }
+}
+
+/// The containers whose records keep `id` from others, also where no namespace maps it. Only root can see any.
+pub fn reserving(id: u32) -> Vec<Holder<Uids>> {
+    let holder = |record: Record| {
+        let ids = held_by(&record).into_iter().find(|ids| ids.contains(Id::new(id)) && record.owner != 0)?;
+        Some(Holder { party: Party::Container { id: record.id, name: record.name }, ids })
+    };
+    store::records().filter_map(holder).collect()
 }
 
 /// A container's ids start at its owner.

@@ -11,7 +11,7 @@ use clap::builder::{OsStringValueParser, PossibleValuesParser, TypedValueParser}
 use clap::error::ErrorKind;
 use isons_idmap::written::{Format, WrittenMap};
 use isons_idmap::{IdKind, IdMap, IdRange, Kind, MapError, Maps, Printable, Uids};
-use isons_ranges::{Host, MapArg, Raw};
+use isons_ranges::{Host, MapArg, Raw, Warned};
 
 use crate::output::{self, warn};
 
@@ -107,7 +107,12 @@ pub(super) fn format_parser() -> impl TypedValueParser<Value = Format> {
 
 /// Reads a MAP, and prints the warnings about it.
 pub(super) fn load(host: &Host, map: &MapArg) -> anyhow::Result<WrittenMap> {
-    match host.load_map(map) {
+    report(map, host.load_map(map))
+}
+
+/// Prints the warnings about a MAP that has been read.
+pub(super) fn report(map: &MapArg, loaded: isons_ranges::Result<Warned<WrittenMap>>) -> anyhow::Result<WrittenMap> {
+    match loaded {
         Err(error) if map.is_number() => clap::Error::raw(ErrorKind::InvalidValue, format!("{error}\n")).exit(),
         loaded => Ok(warn(loaded?)),
     }

@@ -41,7 +41,7 @@ impl Args {
                 owner: self.owner.map(|(uid, gid)| (Id::new(uid), Id::new(gid.unwrap_or_else(|| group_of(uid))))),
             })
         } else if let Some(name) = &self.range {
-            Ok(Ids::Mapped(output::warn(Host::new(root)?.range_maps_with_warnings(name)?)))
+            Ok(Ids::Mapped(output::warn(Host::new(root)?.range_maps(name)?)))
         } else if self.fakeroot {
             fakeroot(root)
         } else if self.dynamic {
