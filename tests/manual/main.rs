@@ -100,7 +100,12 @@ fn run() {
     let list = "isons run --range default -- sleep 1000 & until pgrep -u 1000000 sleep > /dev/null; do sleep 0.1; done
         isons list; pkill -u 1000000";
     let stand_ins = [("make install", "true"), ("isons list", list)];
-    follow("run.md", &format!("{HELPERS} home; tree /srv/trixie"), &stand_ins, &["65 more", "176 (sleep)"]);
+    follow(
+        "run.md",
+        &format!("{HELPERS} home; tree /var/lib/machines/trixie"),
+        &stand_ins,
+        &["65 more", "176 (sleep)"],
+    );
 }
 
 #[test]

@@ -72,7 +72,7 @@ fn an_ordinary_users_tree_boots_isolated_and_dynamic() {
     let _daemon = daemon();
     // The broker takes a tree from a directory of the user's on the same mount. No other test shares this guest.
     let tree = format!("{TREE}/.tree");
-    sh(&format!("cd {TREE}; mkdir {tree}; mv * {tree}; chown {USER}:{GROUP} .")).prints();
+    sh(&format!("cd {TREE}; mkdir {tree}; mv * {tree}; chown {USER}:{GROUP} .; chmod 700 .; chmod 755 /srv")).prints();
     sh(&format!("isons shift {tree} --from host --to foreign")).prints();
     for (mode, uid) in [("isolated", 4_000_000_000u32), ("dynamic", 65_535)] {
         let cgroup = format!("/sys/fs/cgroup/{mode}");
@@ -82,6 +82,6 @@ fn an_ordinary_users_tree_boots_isolated_and_dynamic() {
         ));
         assert_eq!(boot(&tree, &mut command, &format!("setpriv --reuid {uid} id -u")), format!("running\n{uid}\n"));
     }
-    sh(&format!("isons shift {tree} --from foreign --to host")).prints();
+    sh(&format!("chmod 700 /srv; isons shift {tree} --from foreign --to host")).prints();
     assert_eq!(sh(&format!("stat -c %u:%g {tree}/etc/shadow {tree}/finished")).prints(), "0:42\n0:0");
 }

@@ -51,7 +51,7 @@ fn a_foreign_tree_is_mapped_whole_and_a_users_directory_to_root() {
 
 #[test]
 fn a_bind_works_without_a_root_and_stays_inside() {
-    let (source, target) = (Scratch::new(), Scratch::new());
+    let (source, target) = (Scratch::private(), Scratch::new());
     run(&format!("--bind {source}:{target}"), &format!("touch {target}/new")).prints();
     assert_eq!([source.sh("ls").prints(), target.sh("ls").prints()], ["new", ""]);
 }
@@ -68,7 +68,7 @@ fn root_inside_cannot_lift_read_only_or_nodev() {
 
 #[test]
 fn a_symlink_in_the_tree_leads_no_mount_point_to_the_host() {
-    let (tree, data, host) = (Scratch::tree(), Scratch::new(), Scratch::new());
+    let (tree, data, host) = (Scratch::tree(), Scratch::private(), Scratch::new());
     tree.sh(&format!("chmod 777 {host}; mkdir -p .{host}; ln -s {host} link")).prints();
     run(&format!("--rootfs {tree} --bind {data}:/link/point"), "true").prints();
     assert_eq!([host.sh("ls").prints(), tree.sh(&format!("ls .{host}")).prints()], ["", "point"]);
@@ -118,4 +118,43 @@ fn powering_off_is_success_and_rebooting_is_133() {
     let tree = Scratch::tree();
     assert_eq!(inside(&tree, "echo bye > /dev/console; poweroff -f").prints(), "bye");
     inside(&tree, "reboot -f").exits(133);
+}
+
+#[test]
+fn a_tree_of_roots_that_other_users_can_reach_is_refused_with_the_fix() {
+    let parent = Scratch::new();
+    let (tree, mount_point) = (Scratch::tree(), Scratch::new());
+    // The tree's own mode is no protection, since root inside can change it.
+    parent.sh(&format!("cp -a {tree} tree; chmod 700 tree")).prints();
+    let plant = "chmod 755 /; cp /bin/busybox /planted; chmod 4755 /planted";
+    let rootfs = format!("--rootfs {parent}/tree");
+    run(&rootfs, plant).complains(125, "could leave a set-uid file of the host's root");
+    run(&rootfs, plant).complains(125, "a directory of root's with mode 0700");
+    run(&format!("--bind {parent}/tree:{mount_point}"), "true").complains(125, "set-uid");
+    for above in ["chown 1500 .; chmod 700 .", "chown 0:1600 .; chmod 750 .", "chown 0:0 .; chmod 701 ."] {
+        parent.sh(above).prints();
+        run(&rootfs, plant).complains(125, "set-uid");
+    }
+    assert_eq!(parent.sh("ls tree").prints(), "bin");
+
+    run(&format!("--bind {parent}/tree:{mount_point}:ro"), "true").prints();
+    run(&format!("{rootfs} --allow-setuid"), plant).prints();
+    assert_eq!(parent.sh("stat -c %u:%a tree/planted").prints(), "0:4755");
+    parent.sh("mount --bind tree tree; mount -o remount,bind,nosuid tree").prints();
+    run(&rootfs, "true").prints();
+    parent.sh("umount tree; chmod 710 .").prints();
+    run(&rootfs, "true").prints();
+}
+
+#[test]
+fn mounts_below_a_tree_that_are_left_out_are_named() {
+    let (tree, data) = (Scratch::tree(), Scratch::private());
+    let mounts = format!("{tree}/var {data}/a/b");
+    sh(&format!("for point in {mounts} {tree}/var/log; do mkdir -p $point; mount -t tmpfs none $point; done")).prints();
+    let said = |options: &str| run(&format!("--rootfs {tree} --bind {data}:/data {options}"), "true").exits(0).1;
+    let (without, with) = (said(""), said(&format!("--bind {tree}/var:/var --bind {data}/a/b:/data/a/b")));
+    sh(&format!("umount {tree}/var/log {mounts}")).prints();
+    assert!(without.contains(&format!("--bind {tree}/var:/var")), "{without}");
+    assert!(without.contains(&format!("--bind {data}/a/b:/data/a/b")), "{without}");
+    assert!(with.contains(&format!("--bind {tree}/var/log:/var/log")) && !with.contains("/a/b"), "{with}");
 }

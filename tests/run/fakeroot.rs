@@ -6,7 +6,7 @@ use crate::support::{Expect, GROUP, Scratch, USER, add_account, run_with, sh};
 fn an_ordinary_user_gets_their_subordinate_ids_unless_the_entry_is_disabled() {
     add_account();
     sh("usermod --add-subuids 700000-765535 --add-subgids 800000-865535 ann").prints();
-    let tree = Scratch::tree();
+    let tree = Scratch::new().with_busybox();
     tree.sh(&format!("chown -R {USER}:{GROUP} .")).prints();
 
     let script = "touch /mine /theirs; chown 33:44 /theirs; id -u";

@@ -45,7 +45,7 @@ fn fakeroot_with_no_entry_maps_only_the_user_and_says_so() {
     assert_eq!(map, format!("0 {USER} 1"));
     assert!(said.contains("no entry in /etc/subuid"), "{said}");
 
-    let tree = Scratch::tree();
+    let tree = Scratch::new().with_busybox();
     tree.sh(&format!("chown -R {USER}:{GROUP} .")).prints();
     let (owner, said) = run_with(&format!("--fakeroot --rootfs {tree}"), "stat -c %u /bin").unprivileged().exits(0);
     assert_eq!(owner, "0");

@@ -15,13 +15,13 @@ use serde_json::json;
 use crate::support::{Expect, Scratch, sh};
 
 /// Every id moves up by one, so a second shift of anything shows.
-const OVERLAPPING: &str = "--from 1000:65536 --to 1001:65536";
+pub(crate) const OVERLAPPING: &str = "--from 1000:65536 --to 1001:65536";
 
 const CAP_SETFCAP: u8 = 31;
 
 const XATTRS: [&std::ffi::CStr; 3] = [c"system.posix_acl_access", c"system.posix_acl_default", c"security.capability"];
 
-fn shift(tree: &Scratch, options: &str) -> Command {
+pub(crate) fn shift(tree: &Scratch, options: &str) -> Command {
     let mut command = Command::new("isons");
     command.arg("shift").arg(tree.path()).args(options.split(' '));
     command
@@ -37,7 +37,7 @@ fn xattrs(base: u32, is_directory: bool) -> [Option<Vec<u8>>; 3] {
 }
 
 /// Gives a file everything that a shift has to carry over.
-fn adorn(path: &Path, base: u32) {
+pub(crate) fn adorn(path: &Path, base: u32) {
     chown(path, Some(base + 3), Some(base + 4)).unwrap();
     let file = File::open(path).unwrap();
     for (name, value) in XATTRS.into_iter().zip(xattrs(base, path.is_dir())) {
@@ -47,7 +47,7 @@ fn adorn(path: &Path, base: u32) {
 }
 
 #[track_caller]
-fn assert_adorned(path: &Path, base: u32) {
+pub(crate) fn assert_adorned(path: &Path, base: u32) {
     let (file, it) = (File::open(path).unwrap(), path.metadata().unwrap());
     assert_eq!((it.uid(), it.gid(), it.mode() & 0o7777), (base + 3, base + 4, 0o6555), "{path:?}");
     assert_eq!(XATTRS.map(|name| FdLink::new(file.as_fd()).xattr(name).ok()), xattrs(base, it.is_dir()), "{path:?}");
@@ -55,7 +55,7 @@ fn assert_adorned(path: &Path, base: u32) {
 
 /// A tree of adorned files, each with a second name, and the paths in it.
 fn adorned_tree(files: usize) -> (Scratch, Vec<PathBuf>) {
-    let tree = Scratch::new();
+    let tree = Scratch::private();
     let mut paths = vec![tree.path().join("a"), tree.path().join("a/b"), tree.path().into()];
     fs::create_dir_all(&paths[1]).unwrap();
     for number in 0..files {
@@ -110,11 +110,12 @@ fn a_copy_of_a_shifted_tree_is_moved_again_only_on_request() {
 }
 
 #[test]
-fn a_tree_that_may_have_been_shifted_gets_a_warning_whose_advice_undoes_it() {
-    let tree = shifted_tree();
-    sh(&format!("isons shift {tree}/home {OVERLAPPING}")).complains(0, "moves twice");
-    sh(&format!("isons shift {tree}/home --from 1001:65536 --to 1000:65536")).prints();
-    assert_eq!(tree.sh("stat -c %u home/file").prints(), "1501");
+fn a_tree_with_nothing_plainly_unshifted_is_moved_only_on_request_and_swapping_the_maps_undoes_that() {
+    let (tree, copy) = (shifted_tree(), Scratch::new());
+    sh(&format!("cp -a {tree}/home {copy}; isons shift {copy}/home {OVERLAPPING}")).complains(1, "no file");
+    sh(&format!("isons shift {copy}/home {OVERLAPPING} --again")).complains(0, "moves twice");
+    sh(&format!("isons shift {copy}/home --from 1001:65536 --to 1000:65536 --again")).prints();
+    assert_eq!(copy.sh("stat -c %u home/file").prints(), "1501");
 }
 
 #[test]
@@ -132,7 +133,8 @@ fn a_tree_that_was_refilled_is_not_called_finished() {
 
     // As after a backup is unpacked over it.
     tree.sh("chown 1000:1000 .; chown -R 1500:1500 home").prints();
-    shift(&tree, OVERLAPPING).complains(0, "moves twice");
+    shift(&tree, OVERLAPPING).complains(1, "has been shifted between these maps before");
+    shift(&tree, &format!("{OVERLAPPING} --again")).prints();
     assert_eq!(tree.sh("stat -c %u . home/file").prints(), "1001\n1501");
 }
 
@@ -184,14 +186,14 @@ fn a_file_that_cannot_change_is_named_and_the_next_attempt_completes_it() {
 }
 
 #[test]
-fn symlinks_are_not_followed_and_mounts_and_stray_ids_are_left_and_reported() {
+fn symlinks_are_not_followed_and_mounts_and_permitted_stray_ids_are_left_and_reported() {
     let (tree, outside) = (Scratch::new(), Scratch::new());
     tree.sh(&format!(
         "touch {outside}/file bound stray; mkdir mounted; mkfifo fifo; ln -s {outside} link; chown 70000:5 stray
          mount --bind {outside} mounted; mount --bind {outside}/file bound"
     ))
     .prints();
-    let report = shift(&tree, "--from 0:65536 --to 100000:65536 --json").json();
+    let report = shift(&tree, "--from 0:65536 --to 100000:65536 --partial --json").json();
     assert_eq!(
         report["left"],
         json!({ "count": 1, "first": [{ "kind": "uid", "id": 70_000, "path": format!("{tree}/stray") }] })
@@ -251,9 +253,4 @@ fn another_hosts_exported_map_is_read_with_its_holes() {
     assert_eq!(tree.sh("stat -c %u:%g . file").prints(), "0:33\n1000:1000");
     shift(&tree, "--from @/bin/busybox --to host").complains(1, "/bin/busybox");
     shift(&tree, "--from 5 --to host").complains(2, "START:COUNT");
-}
-
-#[test]
-fn the_running_system_is_refused() {
-    sh("isons shift / --from host --to foreign --dry-run").complains(1, "holds the running system");
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -103,15 +103,31 @@ impl Running {
 pub(crate) struct Scratch(TempDir);
 
 impl Scratch {
+    /// Every user can reach it.
     pub(crate) fn new() -> Self {
-        let directory = tempfile::tempdir().expect("/tmp has room");
+        Self::within("/tmp")
+    }
+
+    /// Only root can reach it.
+    pub(crate) fn private() -> Self {
+        const PARENT: &str = "/tmp/private";
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(PARENT).expect("/tmp has room");
+        Self::within(PARENT)
+    }
+
+    fn within(parent: &str) -> Self {
+        let directory = tempfile::tempdir_in(parent).expect("/tmp has room");
         fs::set_permissions(&directory, fs::Permissions::from_mode(0o755)).expect("it is ours");
         Self(directory)
     }
 
-    /// With nothing but busybox in it.
+    /// A private one with nothing but busybox in it.
     pub(crate) fn tree() -> Self {
-        let tree = Self::new();
+        Self::private().with_busybox()
+    }
+
+    pub(crate) fn with_busybox(self) -> Self {
+        let tree = self;
         tree.sh("mkdir bin; cp /bin/busybox bin; cd bin; ./busybox --list | grep -vx busybox > ../names").prints();
         for name in fs::read_to_string(tree.path().join("names")).expect("busybox wrote it").lines() {
             std::os::unix::fs::symlink("busybox", tree.path().join("bin").join(name)).expect("the name is new");

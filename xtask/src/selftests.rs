@@ -51,7 +51,7 @@ const RUNNER: &str = r#"
 const THEIR_TRIES: &str = "3";
 /// Copies the guest's programs to a tree, and runs the other arguments there under the `isons run` option `$1`.
 const CONTAIN: &str = r#"
-    mkdir -p /srv/root/tmp /srv/root/mnt; chmod 1777 /srv/root/tmp; cp -a /bin /etc /lib* /sbin /selftests /usr /srv/root
+    mkdir -p /srv/root/tmp /srv/root/mnt; chmod 700 /srv; chmod 1777 /srv/root/tmp; cp -a /bin /etc /lib* /sbin /selftests /usr /srv/root
     isons range alloc wide --size 100000000 > /dev/null
     mode=$1; shift; exec isons run "$mode" --rootfs /srv/root -- "$@""#;
 

@@ -1,7 +1,7 @@
 //! From the initramfs to a usable root.
 
 use std::fs::{self, File};
-use std::os::unix::fs::{chroot, symlink};
+use std::os::unix::fs::{PermissionsExt, chroot, symlink};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
@@ -49,7 +49,8 @@ pub(crate) fn enter_root(job: &Job) -> Result<()> {
     mount_virtual("devtmpfs", "/dev", "")?;
     mount_virtual("proc", "/proc", "")?;
     mount_virtual("sysfs", "/sys", "")?;
-    job.mounts.iter().try_for_each(|(disk, at)| mount_disk(disk, at))
+    job.mounts.iter().try_for_each(|(disk, at)| mount_disk(disk, at))?;
+    Ok(job.closed.iter().try_for_each(|directory| fs::set_permissions(directory, PermissionsExt::from_mode(0o700)))?)
 }
 
 /// The programs are most of the payload, and an emulator copies slowly. So they stay in the initramfs.

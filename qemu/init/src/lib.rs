@@ -34,6 +34,8 @@ pub struct Job {
     pub root: Option<PathBuf>,
     /// Further disks, each with its mount point.
     pub mounts: Vec<(PathBuf, PathBuf)>,
+    /// Directories that only root may enter.
+    pub closed: Vec<PathBuf>,
     pub shares: Vec<SharedDirectory>,
     /// A command to run in the new root before systemd starts.
     pub before_boot: Vec<String>,

@@ -36,6 +36,14 @@ pub enum Error {
         reason: String,
     },
 
+    /// A tree stores the host's root as its own, and other users can run what is in it.
+    #[error(
+        "root inside could leave a set-uid file of the host's root here, where other users can run it\n  \
+         help: put it below a directory of root's with mode 0700, mount it nosuid, or bind it with `:ro`\n  \
+         help: if you trust all that will run inside, add `--allow-setuid`"
+    )]
+    Exposed,
+
     /// The ids do not make a valid map.
     #[error(transparent)]
     BadMap(#[from] MapError),

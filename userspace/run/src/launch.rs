@@ -102,12 +102,12 @@ fn start(plan: &Plan<'_>) -> Result<(Process, Link)> {
 
 fn send_trees(spec: &Spec, space: &Space, link: &Link, host: &mut Host<'_>) -> Result<()> {
     let send = |mount: Option<Mount>| link.send(mount.as_ref().map(AsFd::as_fd).as_slice());
-    let mut trees = Trees::new(space);
+    let mut trees = Trees::new(spec, space);
     if let Some(root) = &spec.root {
         send(trees.root(root, host)?)?;
     }
     for bind in &spec.binds {
-        send(trees.directory(&bind.source, bind.read_only, host)?)?;
+        send(trees.directory(&bind.source, &bind.target, bind.read_only, host)?)?;
     }
     Ok(())
 }

@@ -16,6 +16,7 @@ mod launch;
 mod protocol;
 mod rootfs;
 mod signals;
+mod submounts;
 mod terminal;
 mod trees;
 
@@ -39,6 +40,8 @@ pub struct Spec {
     pub root: Option<Root>,
     /// Host directories to show inside.
     pub binds: Vec<Bind>,
+    /// Whether root inside may write to a tree of the host's root that other users can reach.
+    pub allow_setuid: bool,
     /// Whether it gets a network namespace of its own.
     pub net: bool,
     /// Who the command runs as, inside.

@@ -11,41 +11,54 @@ use isons_idmap::{BLOCK, FOREIGN, Id};
 use isons_sys::clone::User;
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::ns::UserNs;
-use isons_sys::{Call, process};
+use isons_sys::{Call, process, reach};
 use nix::fcntl::{AT_FDCWD, OFlag, open};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::stat::{Mode, fstat};
+use nix::sys::statvfs::{FsFlags, fstatvfs};
 use nix::unistd::{fchdir, geteuid};
 
 use crate::error::{Error, Explain, Result};
 use crate::identity::{self, Space};
 use crate::protocol::{Process, from_helper};
-use crate::{Host, Root};
+use crate::{Host, Root, Spec, submounts};
 
 /// Makes the mounts for one namespace.
 pub(crate) struct Trees<'a> {
+    spec: &'a Spec,
     space: &'a Space,
     /// By the owner that they turn into root. The guard would refuse a second one with the same map.
     idmaps: HashMap<(u32, u32), UserNs>,
 }
 
 impl<'a> Trees<'a> {
-    pub(crate) fn new(space: &'a Space) -> Self {
-        Self { space, idmaps: HashMap::new() }
+    pub(crate) fn new(spec: &'a Spec, space: &'a Space) -> Self {
+        Self { spec, space, idmaps: HashMap::new() }
     }
 
     /// `None` if the child is to make a plain bind mount itself.
     pub(crate) fn root(&mut self, root: &Root, host: &mut Host<'_>) -> Result<Option<Mount>> {
         match root {
-            Root::Directory(path) => self.directory(path, false, host),
+            Root::Directory(path) => self.directory(path, "/".as_ref(), false, host),
             Root::Image(path) => self.image(path, host).map(Some).about(path),
         }
     }
 
     /// `None` if the child is to make a plain bind mount itself.
-    pub(crate) fn directory(&mut self, path: &Path, read_only: bool, host: &mut Host<'_>) -> Result<Option<Mount>> {
-        open_directory(path).and_then(|directory| self.fit(directory, read_only, host)).about(path)
+    pub(crate) fn directory(
+        &mut self,
+        path: &Path,
+        target: &Path,
+        read_only: bool,
+        host: &mut Host<'_>,
+    ) -> Result<Option<Mount>> {
+        let mount = open_directory(path).and_then(|directory| self.fit(directory, read_only, host)).about(path)?;
+        // The child's plain bind mount takes those below it along.
+        if let Some(warning) = mount.as_ref().and_then(|_| submounts::warning(self.spec, path, target)) {
+            (host.warn)(&warning);
+        }
+        Ok(mount)
     }
 
     fn image(&self, path: &Path, host: &mut Host<'_>) -> Result<Mount> {
@@ -68,6 +81,9 @@ impl<'a> Trees<'a> {
                 .mount_directory(&self.space.namespace, directory.as_fd(), read_only)
                 .map(Some)
                 .map_err(Error::Broker);
+        }
+        if stat.st_uid == 0 && !read_only && !self.spec.allow_setuid && is_exposed(&directory)? {
+            return Err(Error::Exposed);
         }
         let mount = Mount::bind(&directory)?;
         if !fits {
@@ -108,6 +124,12 @@ impl<'a> Trees<'a> {
         });
         locked.map(Mount::from)
     }
+}
+
+/// Whether a set-uid file can be made in `directory` that other users could run.
+fn is_exposed(directory: &OwnedFd) -> Result<bool> {
+    let is_read_only = fstatvfs(directory).to("look at its mount")?.flags().contains(FsFlags::ST_RDONLY);
+    Ok(!is_read_only && reach::exposes_set_id_files(directory)?)
 }
 
 /// A namespace below `space` that exists only to lend its maps to a mount.

@@ -1,84 +1,61 @@
-//! Whether a tree has been shifted before. Between overlapping maps, a second shift would move its ids again.
+//! Whether a tree, or a part of it, has been shifted before. Between overlapping maps, its ids would move again.
 
-use std::ffi::CStr;
-use std::os::fd::AsFd;
 use std::path::PathBuf;
-use std::sync::OnceLock;
 
-use isons_idmap::{Id, Kind};
-use isons_sys::inode;
-use nix::libc::{S_IFDIR, S_IFMT};
+use isons_idmap::Kind;
 
-use crate::ownership::Ownership;
+use crate::journal::Neighbours;
+use crate::survey::Survey;
 use crate::translation::Translation;
 use crate::tree::Tree;
-use crate::walk::{self, Directory};
-use crate::{Error, Request, Result};
+use crate::{Error, Result};
 
-/// What to do with a tree on which no shift is unfinished.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Plan {
-    Shift,
-    /// Nothing shows that the tree was shifted, and nothing shows that all of it was not.
-    ShiftWithWarning,
-    AlreadyDone,
+/// What the journals say of shifts between the same maps that have finished.
+pub(crate) struct History {
+    /// The top's owner at the end of its own.
+    of_top: Option<(u32, u32)>,
+    /// A directory above the top that is as its own left it.
+    outer: Option<PathBuf>,
+    /// Such a directory within the tree.
+    inner: Option<PathBuf>,
 }
 
-/// `finished` is the top's owner at the end of an earlier shift between the same maps, if the journal has one.
-pub(crate) fn plan(
-    tree: &Tree,
-    translation: &Translation,
-    request: &Request<'_>,
-    finished: Option<(u32, u32)>,
-) -> Result<Plan> {
-    if request.again {
-        return Ok(Plan::Shift);
+impl History {
+    /// Fails if a shift of a directory above the top or within the tree is unfinished.
+    pub(crate) fn read(
+        tree: &Tree,
+        neighbours: &Neighbours,
+        survey: &Survey,
+        of_top: Option<(u32, u32)>,
+    ) -> Result<Self> {
+        let outer = neighbours.first_finished(tree, &tree.ancestors()?)?;
+        let inner = neighbours.first_finished(tree, &survey.journaled)?;
+        Ok(Self { of_top, outer, inner })
     }
-    let owner @ (uid, gid) = tree.owner()?;
-    if finished == Some(owner) {
-        return find_unshifted(tree, translation)?.map_or(Ok(Plan::AlreadyDone), |file| Err(Error::Refilled(file)));
-    }
-    // The group speaks only for a shift that leaves the top's user alone.
-    let (kind, id, root) = match translation.moves(Kind::Uid, uid) {
-        true => (Kind::Uid, uid, request.to.uid.to_outside(Id::new(0)).map(Id::get)),
-        false => (Kind::Gid, gid, request.to.gid.to_outside(Id::new(0)).map(Id::get)),
-    };
-    if root == Some(id) && translation.moves(kind, id) {
-        return Err(Error::OwnedByTarget { top: tree.top.path(), kind, id });
-    }
-    if !translation.overlaps() {
-        return Ok(Plan::Shift);
-    }
-    match (find_unshifted(tree, translation)?, finished) {
-        (Some(_), None) => Ok(Plan::Shift),
-        (None, Some(_)) => Err(Error::ShiftedBefore(tree.top.path())),
-        (None, None) | (Some(_), Some(_)) => Ok(Plan::ShiftWithWarning),
-    }
-}
 
-/// A file with an id that the shift would move and that no finished shift could have left. The search ends there.
-fn find_unshifted(tree: &Tree, translation: &Translation) -> Result<Option<PathBuf>> {
-    let found = OnceLock::new();
-    // Returns whether `name` is a directory. The shift itself reports what cannot be read.
-    let inspect = |directory: &Directory, name: &CStr| {
-        let file = directory.open(name).ok()?;
-        let stat = inode::stat(&file).ok()?;
-        let note = |kind, id| {
-            if translation.is_plainly_unshifted(kind, id) {
-                found.get_or_init(|| directory.path_of(name));
-            }
-            id
-        };
-        let _ = Ownership::read(file.as_fd(), &stat).and_then(|ownership| ownership.shifted(note));
-        Some(stat.mode & S_IFMT == S_IFDIR)
-    };
-    let visit = |directory: &Directory, entries: &[nix::dir::Entry]| {
-        let names = entries.iter().map(nix::dir::Entry::file_name).take_while(|_| found.get().is_none());
-        Ok(names.filter(|name| inspect(directory, name) == Some(true)).map(CStr::to_owned).collect())
-    };
-    inspect(&tree.top, c".");
-    if found.get().is_none() {
-        walk::walk(&tree.top, &visit, &|_, _| {})?;
+    /// Whether this very shift has finished. Fails if some ids might move a second time.
+    pub(crate) fn is_done(self, tree: &Tree, translation: &Translation, survey: &Survey) -> Result<bool> {
+        let owner @ (uid, gid) = tree.owner()?;
+        if self.of_top == Some(owner) {
+            return survey.unshifted.clone().map_or(Ok(true), |file| Err(Error::Refilled(file)));
+        }
+        // The group speaks only for a shift that leaves the top's user alone.
+        let (kind, id) = if translation.moves(Kind::Uid, uid) { (Kind::Uid, uid) } else { (Kind::Gid, gid) };
+        if translation.moves_target_root(kind, id) {
+            return Err(Error::OwnedByTarget { path: tree.top.path(), kind, id });
+        }
+        let Some(ambiguous) = survey.ambiguous.clone() else { return Ok(false) };
+        let recorded = self.of_top.map(|_| tree.top.path()).or(self.outer).or(self.inner);
+        if let Some(directory) = recorded {
+            Err(Error::ShiftedBefore { directory, ambiguous })
+        } else if let Some((path, id)) = survey.of_target_root.clone().zip(translation.target_root(Kind::Uid)) {
+            Err(Error::OwnedByTarget { path, kind: Kind::Uid, id })
+        } else if let Some(shifted) = survey.shifted.clone() {
+            Err(Error::PartlyShifted { shifted, ambiguous })
+        } else if survey.unshifted.is_none() && translation.source_root() != Some(uid) {
+            Err(Error::NothingUnshifted(tree.top.path()))
+        } else {
+            Ok(false)
+        }
     }
-    Ok(found.into_inner())
 }

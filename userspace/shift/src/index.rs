@@ -8,17 +8,9 @@ use std::path::Path;
 
 use crate::tree::Key;
 
-const SLOT_BYTES: u64 = 40;
+const SLOT_BYTES: u64 = 32;
 
-/// Where a record is in the journal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Place {
-    /// Never 0, which marks a free slot.
-    pub(crate) offset: u64,
-    /// Whether its inode is known to have been shifted completely.
-    pub(crate) done: bool,
-}
-
+/// Finds where each record is in the journal. That is never at 0, which marks a free slot.
 pub(crate) struct Index {
     file: File,
     slots: u64,
@@ -33,24 +25,24 @@ impl Index {
         Ok(Self { file, slots, hasher: RandomState::new() })
     }
 
-    pub(crate) fn insert(&mut self, key: Key, place: Place) -> io::Result<()> {
-        let words = [key.device, key.inode, key.birth, place.offset, place.done.into()];
+    pub(crate) fn insert(&mut self, key: Key, offset: u64) -> io::Result<()> {
+        let words = [key.device, key.inode, key.birth, offset];
         self.file.write_all_at(words.map(u64::to_ne_bytes).as_flattened(), self.probe(key)?.0 * SLOT_BYTES)
     }
 
-    pub(crate) fn get(&self, key: Key) -> io::Result<Option<Place>> {
+    pub(crate) fn get(&self, key: Key) -> io::Result<Option<u64>> {
         Ok(self.probe(key)?.1)
     }
 
     /// The slot that holds `key`, or the free one where it belongs.
-    fn probe(&self, key: Key) -> io::Result<(u64, Option<Place>)> {
+    fn probe(&self, key: Key) -> io::Result<(u64, Option<u64>)> {
         let mut slot = self.hasher.hash_one(key) % self.slots;
         loop {
-            let mut words = [[0; 8]; 5];
+            let mut words = [[0; 8]; 4];
             self.file.read_exact_at(words.as_flattened_mut(), slot * SLOT_BYTES)?;
-            let [device, inode, birth, offset, done] = words.map(u64::from_ne_bytes);
+            let [device, inode, birth, offset] = words.map(u64::from_ne_bytes);
             if offset == 0 || key == (Key { device, inode, birth }) {
-                return Ok((slot, (offset != 0).then_some(Place { offset, done: done != 0 })));
+                return Ok((slot, (offset != 0).then_some(offset)));
             }
             slot = (slot + 1) % self.slots;
         }
@@ -65,7 +57,7 @@ mod tests {
     fn a_full_index_finds_each_key_and_no_later_inode_with_its_number() {
         let mut index = Index::new(&std::env::temp_dir(), 500).unwrap();
         let key = |inode, birth| Key { device: 0, inode, birth };
-        let place = |inode: u64| Place { offset: inode + 1, done: inode.is_multiple_of(2) };
+        let place = |inode: u64| inode + 1;
         (0..500).for_each(|inode| index.insert(key(inode, 7), place(inode)).unwrap());
         for inode in 0..500 {
             assert_eq!(index.get(key(inode, 7)).unwrap(), Some(place(inode)));

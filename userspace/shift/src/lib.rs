@@ -1,27 +1,37 @@
 //! Re-owns a directory tree from one id map to another.
 //!
-//! Each inode's ownership is written to a journal before it is changed, and its new ownership is a
-//! function of that record alone. So a second attempt can repeat any step without harm. Every
-//! change goes through a descriptor that was opened without following a symlink or a mount.
+//! A survey of the whole tree comes first, and every refusal follows from it. Each inode's ownership is then on disk
+//! in a journal before it is changed, and its new ownership is a function of that record alone. So a second attempt can
+//! repeat any step without harm. Every change goes through a descriptor that was opened without following a symlink or
+//! a mount.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod error;
 mod history;
 mod index;
 mod journal;
 mod ownership;
 mod report;
 mod shifter;
+mod survey;
+mod system;
 mod translation;
 mod tree;
 mod walk;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use isons_idmap::{Kind, Maps, Printable};
+use isons_idmap::{Kind, Maps};
 
+pub use error::Error;
+use error::Result;
+use history::History;
+use journal::{Journal, Neighbours, Opened};
 pub use report::{Failure, Report, Sample, Stray};
+use shifter::Shifter;
+use survey::{Survey, Surveyor};
 use translation::Translation;
 use tree::Tree;
 
@@ -42,111 +52,75 @@ pub struct Request<'a> {
     pub dry_run: bool,
     /// Whether to move every id, even in a tree that looks as if it has been shifted already.
     pub again: bool,
+    /// Whether ids that the maps do not cover, and files with a name outside the tree, may be left.
+    pub partial: bool,
+    /// Whether set-id files may get the rights of the host's accounts where other users can reach them.
+    pub allow_setuid: bool,
+    /// Whether the tree may be one of the running system's directories, or lie in one.
+    pub allow_system: bool,
 }
 
-/// Why a shift did not start, or stopped. Faults of single files are in the [`Report`].
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// The top is a symlink.
-    #[error("{} is a symlink\n  help: name the directory that it leads to", Printable::path(.0))]
-    Symlink(PathBuf),
-
-    /// The journals are in the tree, as they are in `/`.
-    #[error(
-        "{} holds the running system, or the journal of the shift\n  help: name the container's own tree",
-        Printable::path(.0)
-    )]
-    HoldsSystem(PathBuf),
-
-    /// Another process holds the tree's journal.
-    #[error("another `isons shift` is at work on this tree\n  help: wait for it to end")]
-    Busy,
-
-    /// A shift between other maps was interrupted.
-    #[error(
-        "a shift of this tree with `{}` is unfinished\n  \
-         help: finish it first; to leave the tree half shifted instead, delete {}",
-        Printable::new(label),
-        Printable::path(journal)
-    )]
-    Unfinished {
-        /// How its maps were named.
-        label: String,
-        /// Its journal.
-        journal: PathBuf,
-    },
-
-    /// The top already belongs to the target's root, and the shift would move it on.
-    #[error(
-        "{} already belongs to {kind} {id}, the root of `--to`, so it seems to have been shifted before\n  \
-         help: if it has not, `--again` shifts it",
-        Printable::path(top)
-    )]
-    OwnedByTarget {
-        /// The tree.
-        top: PathBuf,
-        /// Whether its user or its group shows this.
-        kind: Kind,
-        /// The target's root.
-        id: u32,
-    },
-
-    /// The same shift has finished on this tree, whose top has since got another owner.
-    #[error(
-        "{} has been shifted between these maps before, and no file in it is plainly unshifted\n  \
-         help: if all of it is new, `--again` shifts it",
-        Printable::path(.0)
-    )]
-    ShiftedBefore(PathBuf),
-
-    /// The same shift has finished on this tree, and this file has since come into it unshifted.
-    #[error(
-        "this tree has been shifted before, but {} is not shifted\n  \
-         help: shift the new files by themselves, in a directory of their own\n  \
-         help: `--again` moves every id, also those of the top and of other files that are shifted already",
-        Printable::path(.0)
-    )]
-    Refilled(PathBuf),
-
-    /// This file is no journal that this version reads.
-    #[error(
-        "{} is damaged, or is a journal of another version of isons\n  \
-         help: finish the shift with the version that began it",
-        Printable::path(.0)
-    )]
-    BadJournal(PathBuf),
-
-    /// The journal cannot be read or written.
-    #[error(
-        "cannot use the journal {}: {reason}\n  help: as root and with that put right, run the same command again",
-        Printable::path(journal)
-    )]
-    Journal {
-        /// Its path.
-        journal: PathBuf,
-        /// The failure.
-        #[source]
-        reason: std::io::Error,
-    },
-
-    /// A call on the top of the tree failed.
-    #[error(transparent)]
-    System(#[from] isons_sys::Error),
+/// How far a shift has come.
+#[derive(Clone, Copy, Debug)]
+pub enum Progress {
+    /// The tree has this many names, and the changes begin.
+    Total(u64),
+    /// This many more have been dealt with.
+    Done(u64),
 }
 
-type Result<T> = std::result::Result<T, Error>;
-
-/// Shifts the tree, or finishes an interrupted shift of it. `progress` is told how many more names
-/// have been dealt with, from several threads, which have working directories of their own.
-pub fn shift(request: &Request<'_>, progress: &(dyn Fn(u64) + Sync)) -> Result<Report> {
+/// Shifts the tree, or finishes an interrupted shift of it. `progress` is called from several threads, which have
+/// working directories of their own.
+pub fn shift(request: &Request<'_>, progress: &(dyn Fn(Progress) + Sync)) -> Result<Report> {
     let tree = Tree::open(request.directory)?;
-    tree.refuse_if_holding(request.journals)?;
+    system::refuse_its_directories(request)?;
     let translation = Translation::new(request.from, request.to);
-    shifter::run(&tree, &translation, request, progress)
+    let opened = Journal::open(&tree, request)?;
+    let (survey, maybe_twice) = match examine(&tree, &translation, request, &opened) {
+        Ok(Some(cleared)) => cleared,
+        stop => return opened.leave().and(stop).map(|_| Report { already_done: true, ..Report::default() }),
+    };
+    progress(Progress::Total(survey.names));
+
+    let journal = opened.begin(request)?;
+    let shifter = Shifter::new(&tree, &translation, journal.as_ref(), survey.links, request.dry_run);
+    let mut report = shifter.run(&|names| progress(Progress::Done(names)))?;
+    report.maybe_twice = maybe_twice;
+    report.resumed = journal.as_ref().is_some_and(Journal::is_resumed);
+    if let Some(journal) = journal.filter(|_| !request.dry_run && report.failures.count == 0) {
+        // The journal is needed until the changes are on disk.
+        tree.flush()?;
+        if translation.overlaps() { journal.keep_as_finished(tree.owner()?)? } else { journal.remove()? }
+    }
+    Ok(report)
 }
 
-/// Roughly how many names [`shift`] will deal with.
-pub fn count(directory: &Path) -> Result<u64> {
-    Tree::open(directory)?.count()
+/// Makes every refusal. `None` if the shift has finished already; otherwise the survey, and whether `again` has
+/// overruled a sign that ids will move twice.
+fn examine(
+    tree: &Tree,
+    translation: &Translation,
+    request: &Request<'_>,
+    opened: &Opened,
+) -> Result<Option<(Survey, bool)>> {
+    let finished = opened.finished();
+    let neighbours = Neighbours::list(request);
+    let is_exposed = !request.allow_setuid && tree.is_exposed(translation)?;
+    let may_give_capabilities = is_exposed && translation.standing(Kind::Uid, 0).is_in_target();
+    let reads_attributes = finished.is_some() || may_give_capabilities;
+    let surveyor = Surveyor { tree, translation, neighbours: &neighbours, is_exposed, reads_attributes };
+    let mut survey = surveyor.run()?;
+    // Where no owner shows that the tree is unshifted, an ACL or a capability still may.
+    if !reads_attributes && !request.again && survey.unshifted.is_none() && survey.ambiguous.is_some() {
+        survey = Surveyor { reads_attributes: true, ..surveyor }.run()?;
+    }
+    let history = History::read(tree, &neighbours, &survey, finished)?;
+    let is_done = if opened.is_resumed() { Ok(false) } else { history.is_done(tree, translation, &survey) };
+    let maybe_twice = match is_done {
+        Ok(false) => false,
+        _ if request.again => true,
+        done => return done.map(|_| None),
+    };
+    survey.refuse_harm(request.partial)?;
+    Ok(Some((survey, maybe_twice)))
 }

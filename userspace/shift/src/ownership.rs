@@ -41,7 +41,26 @@ impl Ownership {
                 }
             }
         }
-        Ok(Self { uid: stat.uid, gid: stat.gid, mode: stat.mode, xattrs })
+        Ok(Self { xattrs, ..Self::without_attributes(stat) })
+    }
+
+    pub(crate) fn without_attributes(stat: &Stat) -> Self {
+        Self { uid: stat.uid, gid: stat.gid, mode: stat.mode, xattrs: Default::default() }
+    }
+
+    /// Passes over an attribute of unknown form.
+    pub(crate) fn for_each_id(&self, mut visit: impl FnMut(Kind, u32)) {
+        let _ = self.shifted(|kind, id| {
+            visit(kind, id);
+            id
+        });
+    }
+
+    /// The uid that is root wherever its capabilities count, if it has any.
+    pub(crate) fn capability_root(&self) -> Option<u32> {
+        let mut root = None;
+        shift_capability(&self.xattrs[2], &mut |_, id| *root.insert(id));
+        root
     }
 
     /// The same with each id passed through `shift`. EINVAL for an attribute of unknown form.

@@ -1,8 +1,9 @@
 //! What a shift did and what it left. Its size does not depend on the tree's.
 
+use std::fmt::{self, Display};
 use std::path::PathBuf;
 
-use isons_idmap::Kind;
+use isons_idmap::{Kind, Printable};
 use nix::errno::Errno;
 
 /// How many cases of each sort a report keeps.
@@ -20,13 +21,13 @@ pub struct Report {
     pub resumed: bool,
     /// Whether nothing was done, because the same shift between overlapping maps has finished.
     pub already_done: bool,
-    /// Whether the maps overlap, and some of the tree may have been shifted before.
+    /// Whether `again` has overruled a sign that some of the tree was shifted before.
     pub maybe_twice: bool,
     /// Ids that were left. The count is of places where one stands, and each id is kept once.
     pub strays: Sample<Stray>,
     /// Mount points, which were left with all below them.
     pub mounts: Sample<PathBuf>,
-    /// Inodes that have further names outside the tree.
+    /// Inodes that were left, because they have further names outside the tree.
     pub linked_outside: u64,
     /// Unless there are none, the shift is unfinished.
     pub failures: Sample<Failure>,
@@ -83,5 +84,24 @@ impl Sample<Stray> {
         } else {
             self.add(|| Stray { kind, id, path: path() });
         }
+    }
+}
+
+/// Starts a new line for each case that was kept.
+impl Display for Sample<PathBuf> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.first.iter().try_for_each(|path| write!(f, "\n  {}", Printable::path(path)))
+    }
+}
+
+impl Display for Sample<Stray> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.first.iter().try_for_each(|it| write!(f, "\n  {} {}, as on {}", it.kind, it.id, Printable::path(&it.path)))
+    }
+}
+
+impl Display for Sample<Failure> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.first.iter().try_for_each(|it| write!(f, "\n  {}: {}", Printable::path(&it.path), it.errno.desc()))
     }
 }

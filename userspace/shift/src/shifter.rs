@@ -1,161 +1,178 @@
-//! Reads a batch of inodes, records it, and changes it.
+//! Reads inodes and records them, and changes them once the records are on disk.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 use std::ffi::{CStr, CString};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use isons_sys::inode::{self, Stat};
 use nix::errno::Errno;
 use nix::libc::{S_IFDIR, S_IFMT};
 
-use crate::history::{self, Plan};
-use crate::journal::{Journal, Opened};
+use crate::journal::Journal;
 use crate::ownership::Ownership;
-use crate::translation::Translation;
+use crate::survey::Links;
+use crate::translation::{Standing, Translation};
 use crate::tree::{Key, Tree};
 use crate::walk::{self, Directory, lock};
-use crate::{Failure, Report, Request, Result};
+use crate::{Failure, Report, Result};
 
-struct Shifter<'a> {
+/// How many bytes of attributes may wait for one flush of the journal.
+const MAX_WAITING_BYTES: usize = 8 << 20;
+
+pub(crate) struct Shifter<'a> {
     tree: &'a Tree,
     translation: &'a Translation,
     journal: Option<&'a Journal>,
     dry_run: bool,
-    /// For each inode with several names, how many of them have not turned up.
-    links: Mutex<HashMap<Key, u32>>,
+    links: HashMap<Key, Links>,
+    /// The inodes with several names that have turned up, each with its old state if it has to change under every name.
+    seen: Mutex<HashMap<Key, Option<Box<Ownership>>>>,
+    waiting: Mutex<Waiting>,
+    /// How many changes share a flush of the journal.
+    group: usize,
     report: Mutex<Report>,
 }
 
+/// Changes whose records are written, but may not be on disk yet.
+#[derive(Default)]
+struct Waiting {
+    changes: Vec<Change>,
+    bytes: usize,
+}
+
 /// An inode that has to change.
-struct Change<'a> {
-    name: &'a CStr,
+struct Change {
+    directory: Arc<Directory>,
+    name: CString,
     file: OwnedFd,
-    key: Key,
     old: Ownership,
     new: Ownership,
-    /// Whether an earlier attempt has put it in the journal.
-    recorded: bool,
+    /// False for a further name of an inode.
+    counts: bool,
 }
 
-pub(crate) fn run(
-    tree: &Tree,
-    translation: &Translation,
-    request: &Request<'_>,
-    progress: &(dyn Fn(u64) + Sync),
-) -> Result<Report> {
-    let (journal, plan) = match Journal::open(tree, request)? {
-        Opened::Resumed(journal) => (Some(journal), Plan::Shift),
-        Opened::Idle { journal, finished } => match history::plan(tree, translation, request, finished) {
-            Ok(plan) if plan != Plan::AlreadyDone => (journal.map(|it| it.begin(request)).transpose()?, plan),
-            stop => {
-                journal.map_or(Ok(()), Journal::leave)?;
-                return stop.map(|_| Report { already_done: true, ..Report::default() });
-            }
-        },
-    };
-    let shifter = Shifter {
-        tree,
-        translation,
-        journal: journal.as_ref(),
-        dry_run: request.dry_run,
-        links: Mutex::default(),
-        report: Mutex::default(),
-    };
-    let visit = |directory: &Directory, entries: &[nix::dir::Entry]| {
-        let below = shifter.batch(directory, entries.iter().map(nix::dir::Entry::file_name))?;
-        progress(entries.len() as u64);
-        Ok(below)
-    };
-    walk::walk(&tree.top, &visit, &|path, errno| shifter.note(errno, || path))?;
-    // The top goes last, so that its new owner cannot reach in while the rest is shifted.
-    shifter.batch(&tree.top, [c"."].into_iter())?;
-    progress(1);
-
-    let mut report = std::mem::take(&mut *lock(&shifter.report));
-    report.linked_outside = lock(&shifter.links).values().filter(|&&missing| missing > 0).count() as u64;
-    report.maybe_twice = plan == Plan::ShiftWithWarning && report.shifted > 0;
-    report.resumed = journal.as_ref().is_some_and(Journal::is_resumed);
-    match journal.filter(|_| !request.dry_run && report.failures.count == 0) {
-        Some(journal) if translation.overlaps() => journal.keep_as_finished(tree.owner()?)?,
-        Some(journal) => journal.remove()?,
-        None => {}
+impl<'a> Shifter<'a> {
+    /// A dry run may have no journal.
+    pub(crate) fn new(
+        tree: &'a Tree,
+        translation: &'a Translation,
+        journal: Option<&'a Journal>,
+        links: HashMap<Key, Links>,
+        dry_run: bool,
+    ) -> Self {
+        let group = walk::spare_descriptors(&tree.top);
+        let (seen, waiting, report) = Default::default();
+        Self { tree, translation, journal, dry_run, links, seen, waiting, group, report }
     }
-    Ok(report)
-}
 
-impl Shifter<'_> {
-    /// Shifts these entries of `directory`, and returns the names of those that are directories.
-    fn batch<'n>(&self, directory: &Directory, names: impl Iterator<Item = &'n CStr>) -> Result<Vec<CString>> {
-        let (mut below, mut changes) = (Vec::new(), Vec::new());
-        let (mut inodes, mut shifted) = (0, 0);
+    pub(crate) fn run(self, progress: &(dyn Fn(u64) + Sync)) -> Result<Report> {
+        let visit = |directory: &Arc<Directory>, entries: &[nix::dir::Entry]| {
+            let below = self.batch(directory, entries.iter().map(nix::dir::Entry::file_name))?;
+            progress(entries.len() as u64);
+            Ok(below)
+        };
+        walk::walk(&self.tree.top, &visit, &|path, errno| self.note(errno, || path))?;
+        // The top goes last, so that its new owner cannot reach in while the rest is shifted.
+        self.batch(&self.tree.top, [c"."].into_iter())?;
+        self.commit(std::mem::take(&mut *lock(&self.waiting)))?;
+        progress(1);
+        Ok(self.report.into_inner().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// Records these entries of `directory`, and returns the names of those that are directories.
+    fn batch<'n>(&self, directory: &Arc<Directory>, names: impl Iterator<Item = &'n CStr>) -> Result<Vec<CString>> {
+        let (mut below, mut changes, mut unrecorded) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut inodes, mut shifted, mut linked_outside) = (0, 0, 0);
         for name in names {
             let path = || directory.path_of(name);
             let opened = directory.open(name).and_then(|file| Ok((inode::stat(&file)?, file)));
             let Ok((stat, file)) = opened.map_err(|errno| self.note(errno, path)) else { continue };
-            let key = self.tree.key(&stat);
-            if stat.mode & S_IFMT == S_IFDIR {
-                below.push(name.to_owned());
-            } else if !self.is_first_name(key, &stat) {
+            let Ok(now) = Ownership::read(file.as_fd(), &stat).map_err(|errno| self.note(errno, path)) else {
                 continue;
-            }
-            inodes += 1;
+            };
+            let key = self.tree.key(&stat);
+            below.extend((stat.mode & S_IFMT == S_IFDIR).then(|| name.to_owned()));
+            let recorded = self.journal.map(|journal| journal.earlier(key)).transpose()?.flatten();
+            let is_recorded = recorded.is_some();
+            let Some((old, counts)) = self.old_state(key, &stat, recorded.unwrap_or_else(|| now.clone())) else {
+                continue;
+            };
+            inodes += u64::from(counts);
 
-            let earlier = self.journal.map(|journal| journal.earlier(key)).transpose()?.flatten();
-            let (recorded, done) = (earlier.is_some(), earlier.as_ref().is_some_and(|(_, done)| *done));
-            let old = earlier.map_or_else(|| Ownership::read(file.as_fd(), &stat), |(old, _)| Ok(old));
-            match old.and_then(|old| Ok((self.translate(&old, path)?, old))) {
+            match self.translate(&old, path) {
                 Err(errno) => self.note(errno, path),
-                Ok((new, old)) if new == old => {}
-                Ok(_) if done || self.dry_run => shifted += 1,
-                Ok((new, old)) => changes.push(Change { name, file, key, old, new, recorded }),
+                Ok(new) if new == old => {}
+                Ok(_) if self.has_name_outside(key, &stat) => linked_outside += u64::from(counts),
+                Ok(new) if new == now || self.dry_run => shifted += u64::from(counts),
+                Ok(new) => {
+                    unrecorded.extend((counts && !is_recorded).then_some((key, changes.len())));
+                    changes.push(Change { directory: directory.clone(), name: name.into(), file, old, new, counts });
+                }
             }
         }
         if let Some(journal) = self.journal.filter(|_| !changes.is_empty()) {
-            shifted += self.commit(journal, directory, &changes)?;
+            journal.record(unrecorded.into_iter().map(|(key, index)| (key, &changes[index].old)))?;
+            self.wait(changes)?;
         }
         let mut report = lock(&self.report);
         report.inodes += inodes;
         report.shifted += shifted;
+        report.linked_outside += linked_outside;
         Ok(below)
     }
 
-    /// Returns how many of the changes were made.
-    fn commit(&self, journal: &Journal, directory: &Directory, changes: &[Change<'_>]) -> Result<u64> {
-        let unrecorded = changes.iter().filter(|change| !change.recorded);
-        let batch = journal.record(unrecorded.map(|change| (change.key, &change.old)))?;
-        let mut made = 0;
-        for change in changes {
-            match change.new.write(change.file.as_fd(), &change.old) {
-                Ok(()) => made += 1,
-                Err(errno) => self.fail(errno, || directory.path_of(change.name)),
-            }
+    /// What to shift a name's inode from, and whether that is its first name. `None` if another name has seen to it.
+    fn old_state(&self, key: Key, stat: &Stat, found: Ownership) -> Option<(Ownership, bool)> {
+        if !has_further_names(stat) {
+            return Some((found, true));
         }
-        if made == changes.len() {
-            journal.mark_done(batch)?;
+        let mut seen = lock(&self.seen);
+        if let Some(first) = seen.get(&key) {
+            return first.as_deref().map(|old| (old.clone(), false));
         }
-        Ok(made as u64)
+        seen.insert(key, self.tree.copies_on_change().then(|| Box::new(found.clone())));
+        Some((found, true))
     }
 
-    fn is_first_name(&self, key: Key, stat: &Stat) -> bool {
-        if stat.links <= 1 {
-            return true;
+    /// Also true of a link that was made after the survey.
+    fn has_name_outside(&self, key: Key, stat: &Stat) -> bool {
+        has_further_names(stat) && self.links.get(&key).is_none_or(|links| links.missing > 0)
+    }
+
+    fn wait(&self, changes: Vec<Change>) -> Result<()> {
+        let mut waiting = lock(&self.waiting);
+        waiting.bytes += changes.iter().flat_map(|change| &change.old.xattrs).map(Vec::len).sum::<usize>();
+        waiting.changes.extend(changes);
+        if waiting.changes.len() < self.group && waiting.bytes < MAX_WAITING_BYTES {
+            return Ok(());
         }
-        match lock(&self.links).entry(key) {
-            Entry::Vacant(first) => *first.insert(stat.links - 1) > 0,
-            Entry::Occupied(mut missing) => {
-                missing.insert(missing.get().saturating_sub(1));
-                false
+        let group = std::mem::take(&mut *waiting);
+        drop(waiting);
+        self.commit(group)
+    }
+
+    fn commit(&self, group: Waiting) -> Result<()> {
+        let Some(journal) = self.journal.filter(|_| !group.changes.is_empty()) else { return Ok(()) };
+        journal.flush()?;
+        let mut made = 0;
+        for change in group.changes {
+            match change.new.write(change.file.as_fd(), &change.old) {
+                Ok(()) => made += u64::from(change.counts),
+                Err(errno) => self.fail(errno, || change.directory.path_of(&change.name)),
             }
         }
+        lock(&self.report).shifted += made;
+        Ok(())
     }
 
     fn translate(&self, old: &Ownership, path: impl Fn() -> PathBuf) -> nix::Result<Ownership> {
         old.shifted(|kind, id| {
             self.translation.apply(kind, id).unwrap_or_else(|| {
-                lock(&self.report).strays.add_stray(kind, id, &path);
+                if self.translation.standing(kind, id) == Standing::Stray {
+                    lock(&self.report).strays.add_stray(kind, id, &path);
+                }
                 id
             })
         })
@@ -174,4 +191,8 @@ impl Shifter<'_> {
     fn fail(&self, errno: Errno, path: impl FnOnce() -> PathBuf) {
         lock(&self.report).failures.add(|| Failure { path: path(), errno });
     }
+}
+
+fn has_further_names(stat: &Stat) -> bool {
+    stat.links > 1 && stat.mode & S_IFMT != S_IFDIR
 }

@@ -1,21 +1,22 @@
 //! The top of a tree, and the identity of the inodes in it.
 
+use std::fs;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
-use isons_idmap::Printable;
-use isons_sys::Call;
+use isons_idmap::{Kind, Printable};
 use isons_sys::inode::{self, FdLink, Stat};
-use nix::dir::Type;
-use nix::fcntl::{OFlag, open};
+use isons_sys::{Call, reach};
+use nix::fcntl::{OFlag, open, openat};
+use nix::libc::{S_IXGRP, S_IXOTH};
 use nix::sys::stat::Mode;
 use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
+use nix::unistd::syncfs;
 
-use crate::walk::{self, Directory};
+use crate::translation::Translation;
+use crate::walk::Directory;
 use crate::{Error, Result};
 
 /// Tells an inode from every other in its tree, and from a later one with the same number.
@@ -31,8 +32,7 @@ pub(crate) struct Tree {
     pub(crate) top: Arc<Directory>,
     stat: Stat,
     file_system: u64,
-    /// Not so on overlayfs, where the first change to a file makes a new copy of it.
-    births_last: bool,
+    is_overlay: bool,
 }
 
 impl Tree {
@@ -48,32 +48,45 @@ impl Tree {
         let stat = inode::stat(&fd).to(action)?;
         FdLink::new(fd.as_fd()).xattr_names().to("read attributes through /proc")?;
         let file_system = Some(fstatvfs(&fd).to(action)?.filesystem_id()).filter(|&id| id != 0).unwrap_or(stat.device);
-        let births_last = fstatfs(&fd).to(action)?.filesystem_type() != OVERLAYFS_SUPER_MAGIC;
-        Ok(Self { top: Directory::top(fd, path), stat, file_system, births_last })
+        let is_overlay = fstatfs(&fd).to(action)?.filesystem_type() == OVERLAYFS_SUPER_MAGIC;
+        Ok(Self { top: Directory::top(fd, path), stat, file_system, is_overlay })
     }
 
-    /// Whoever gets the tree must not get the journal, or the host.
-    pub(crate) fn refuse_if_holding(&self, journals: &Path) -> Result<()> {
-        let existing = journals.ancestors().find_map(|path| path.canonicalize().ok()).unwrap_or_else(|| "/".into());
-        let is_top =
-            |path: &Path| path.metadata().is_ok_and(|it| (it.dev(), it.ino()) == (self.stat.device, self.stat.inode));
-        if existing.ancestors().any(is_top) {
-            return Err(Error::HoldsSystem(self.top.path()));
-        }
-        Ok(())
+    /// The directories above the top that lie on its file system.
+    pub(crate) fn ancestors(&self) -> Result<Vec<(PathBuf, Stat)>> {
+        let named = |(fd, stat): (OwnedFd, Stat)| (fs::read_link(inode::link_to(fd.as_fd())).unwrap_or_default(), stat);
+        let above = reach::ancestors(&*self.top)?.into_iter();
+        Ok(above.take_while(|(_, stat)| stat.device == self.stat.device).map(named).collect())
+    }
+
+    /// Whether an ordinary user could gain the rights of a set-id file in the tree, once that is shifted.
+    pub(crate) fn is_exposed(&self, translation: &Translation) -> Result<bool> {
+        let owner = translation.apply(Kind::Uid, self.stat.uid).unwrap_or(self.stat.uid);
+        let is_closed = owner == 0 && self.stat.mode & (S_IXGRP | S_IXOTH) == 0;
+        Ok(!is_closed && reach::exposes_set_id_files(&*self.top)?)
+    }
+
+    /// Whether the first change to a file makes a new copy of it, which splits a hard link and has a new birth.
+    pub(crate) fn copies_on_change(&self) -> bool {
+        self.is_overlay
     }
 
     pub(crate) fn key(&self, stat: &Stat) -> Key {
         Key {
             device: if stat.device == self.stat.device { 0 } else { stat.device },
             inode: stat.inode,
-            birth: if self.births_last { stat.birth } else { 0 },
+            birth: if self.copies_on_change() { 0 } else { stat.birth },
         }
     }
 
     /// The same for this tree under any path.
     pub(crate) fn journal_name(&self) -> String {
-        let Key { inode, birth, .. } = self.key(&self.stat);
+        self.journal_name_of(&self.stat)
+    }
+
+    /// The name that a directory on the tree's file system has for a journal of its own.
+    pub(crate) fn journal_name_of(&self, directory: &Stat) -> String {
+        let Key { inode, birth, .. } = self.key(directory);
         format!("{:x}-{inode:x}-{birth:x}", self.file_system)
     }
 
@@ -83,15 +96,9 @@ impl Tree {
         Ok((stat.uid, stat.gid))
     }
 
-    pub(crate) fn count(&self) -> Result<u64> {
-        let count = AtomicU64::new(1);
-        let visit = |_: &Directory, entries: &[nix::dir::Entry]| {
-            count.fetch_add(entries.len() as u64, Ordering::Relaxed);
-            let below = entries.iter().filter(|entry| matches!(entry.file_type(), Some(Type::Directory) | None));
-            Ok(below.map(|entry| entry.file_name().to_owned()).collect())
-        };
-        // The shift itself reports what cannot be read.
-        walk::walk(&self.top, &visit, &|_, _| {})?;
-        Ok(count.into_inner())
+    /// Returns once the changes are on disk.
+    pub(crate) fn flush(&self) -> Result<()> {
+        let top = openat(&*self.top, ".", OFlag::O_RDONLY | OFlag::O_CLOEXEC, Mode::empty());
+        Ok(top.and_then(syncfs).to("write the changes to disk")?)
     }
 }

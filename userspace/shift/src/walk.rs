@@ -10,7 +10,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use isons_sys::inode::FdLink;
 use nix::dir::{Dir, Entry, OwningIter};
 use nix::errno::Errno;
-use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
+use nix::fcntl::{FcntlArg, OFlag, OpenHow, ResolveFlag, fcntl, openat2};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::stat::Mode;
 
@@ -21,6 +21,8 @@ const BATCH: usize = 64;
 /// More only contend for the file system's log.
 const MAX_THREADS: usize = 8;
 const MAX_DEPTH: usize = 4096;
+/// Enough for the deepest tree, and for each thread to hold thousands of files.
+const WANTED_DESCRIPTORS: u64 = 1 << 17;
 
 pub(crate) struct Directory {
     fd: OwnedFd,
@@ -66,7 +68,7 @@ impl AsFd for Directory {
 }
 
 /// Deals with some entries of a directory, and returns the names of those to descend into.
-type Visit<'a> = &'a (dyn Fn(&Directory, &[Entry]) -> Result<Vec<CString>> + Sync);
+type Visit<'a> = &'a (dyn Fn(&Arc<Directory>, &[Entry]) -> Result<Vec<CString>> + Sync);
 /// Told about a directory that could not be read.
 type Unreadable<'a> = &'a (dyn Fn(PathBuf, Errno) + Sync);
 
@@ -92,7 +94,7 @@ struct Walk<'a> {
 /// Visits everything below `top`. The first error from `visit` ends the walk.
 pub(crate) fn walk(top: &Arc<Directory>, visit: Visit<'_>, unreadable: Unreadable<'_>) -> Result<()> {
     // Each level holds up to two descriptors. Should they run out, `unreadable` hears of it.
-    let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+    raise_descriptor_limit();
     let first = top.list().map_err(|errno| unreadable(top.path(), errno));
     let tasks = first.map(|entries| Task::Continue(top.clone(), entries)).into_iter().collect();
     let queue = Mutex::new(Queue { tasks, busy: 0, idle: 0, outcome: Ok(()) });
@@ -108,6 +110,21 @@ pub(crate) fn walk(top: &Arc<Directory>, visit: Visit<'_>, unreadable: Unreadabl
         }
     });
     walk.queue.into_inner().unwrap_or_else(PoisonError::into_inner).outcome
+}
+
+/// Returns the new limit.
+fn raise_descriptor_limit() -> u64 {
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return 0 };
+    let set = |limit: &u64| setrlimit(Resource::RLIMIT_NOFILE, *limit, *limit).is_ok();
+    [hard.max(WANTED_DESCRIPTORS), hard].into_iter().find(set).unwrap_or(soft)
+}
+
+/// How many files each thread of a walk can hold open besides, each with its directory.
+pub(crate) fn spare_descriptors(any: impl AsFd) -> usize {
+    let spare = raise_descriptor_limit().min(WANTED_DESCRIPTORS) as usize / (4 * MAX_THREADS);
+    // The kernel waits for every CPU each time that it enlarges a table which threads share, so that is done now.
+    let _ = fcntl(any, FcntlArg::F_DUPFD_CLOEXEC((spare * MAX_THREADS) as i32)).map(nix::unistd::close);
+    spare
 }
 
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

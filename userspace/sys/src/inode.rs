@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, unshare};
 use nix::unistd::chdir;
-use rustix::fs::{self, AtFlags, Mode, StatxFlags, XattrFlags};
+use rustix::fs::{self, AtFlags, Mode, StatxAttributes, StatxFlags, XattrFlags};
 
 use crate::error::to_nix;
 
@@ -38,11 +38,19 @@ pub struct Stat {
     pub gid: u32,
     /// The type and the permissions, as in `st_mode`.
     pub mode: u32,
+    /// Whether it is the top of a mount. Never so before Linux 5.8.
+    pub is_mount_root: bool,
 }
 
 /// The status of an open file.
 pub fn stat(file: impl AsFd) -> nix::Result<Stat> {
     statx(file.as_fd(), c"", AtFlags::empty(), StatxFlags::BASIC_STATS | StatxFlags::BTIME)
+}
+
+/// The status of `name` in `directory`. No symlink is followed, nothing is automounted, and no server is asked.
+pub fn stat_entry(directory: impl AsFd, name: &CStr) -> nix::Result<Stat> {
+    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT | AtFlags::STATX_DONT_SYNC;
+    statx(directory.as_fd(), name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME)
 }
 
 pub(crate) fn statx(
@@ -61,6 +69,7 @@ pub(crate) fn statx(
         uid: stat.stx_uid,
         gid: stat.stx_gid,
         mode: stat.stx_mode.into(),
+        is_mount_root: stat.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
     })
 }
 

@@ -31,6 +31,7 @@ pub mod nss;
 pub mod open_watch;
 pub mod owned_ns;
 pub mod process;
+pub mod reach;
 pub mod remount;
 pub mod scan;
 pub mod subid_plugin;

@@ -188,6 +188,8 @@ impl Guest {
         }
         if self.tree {
             job.mounts.push((attach(debian_disk()?), TREE.into()));
+            // `isons run` refuses a tree of root's that other users can reach.
+            job.closed.extend(Path::new(TREE).parent().map(PathBuf::from));
         }
         job.mounts.extend(self.disks.iter().map(|(disk, at)| (attach(disk.clone()), at.clone())));
         Ok(disks)

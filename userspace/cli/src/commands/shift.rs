@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use isons_idmap::written::WrittenMap;
 use isons_idmap::{IdRange, Maps, Printable, RangeError, Uids};
 use isons_ranges::{Host, MapArg, Warned};
-use isons_shift::{Report, Request, Sample};
+use isons_shift::{Progress, Report, Request, Sample};
 use serde_json::json;
 
 use crate::output;
@@ -41,6 +41,18 @@ pub(crate) struct Args {
     /// Move every id, even in a tree that looks as if it has been shifted already
     #[arg(long)]
     again: bool,
+
+    /// Leave ids that the maps do not cover, and files with a hard link outside the tree, instead of refusing
+    #[arg(long)]
+    partial: bool,
+
+    /// Let set-id files get the rights of the host's accounts, although other users can reach the tree
+    #[arg(long)]
+    allow_setuid: bool,
+
+    /// Take a directory of the running system, or one in /etc or /usr
+    #[arg(long)]
+    allow_system: bool,
 
     /// Print the report as JSON
     #[arg(long)]
@@ -75,13 +87,16 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
         journals: &std::path::absolute(root.unwrap_or("/".as_ref()).join(JOURNALS))?,
         dry_run: args.dry_run,
         again: args.again,
+        partial: args.partial,
+        allow_setuid: args.allow_setuid,
+        allow_system: args.allow_system,
     };
-    let bar = ProgressBar::no_length();
-    if !bar.is_hidden() {
-        bar.set_style(ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} files, {eta} left")?);
-        bar.set_length(isons_shift::count(&args.dir)?);
-    }
-    let outcome = isons_shift::shift(&request, &|names| bar.inc(names));
+    let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} files, {eta} left")?;
+    let bar = ProgressBar::no_length().with_style(style);
+    let outcome = isons_shift::shift(&request, &|progress| match progress {
+        Progress::Total(names) => bar.set_length(names),
+        Progress::Done(names) => bar.inc(names),
+    });
     bar.finish_and_clear();
     let report = outcome?;
 
@@ -95,44 +110,40 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
         let resumed = if report.resumed { ", with those of an earlier attempt" } else { "" };
         output::line(format_args!("{verb} {} of {} files{resumed}", report.shifted, report.inodes))?;
     }
-    let failures = cases(&report.failures, |it| format!("{}: {}", Printable::path(&it.path), it.errno.desc()));
+    let Report { failures, strays, linked_outside, .. } = &report;
     ensure!(
-        report.failures.count == 0,
+        failures.count == 0,
         "{} files could not be shifted{failures}\n  help: as root and with these put right, the same command finishes the shift",
-        report.failures.count
+        failures.count
+    );
+    // The survey reads no ACL, and cannot foresee a new link.
+    ensure!(
+        args.partial || strays.count + linked_outside == 0,
+        "part of the tree is left, as the warnings say\n  help: if that is right, `--partial` gives status 0"
     );
     Ok(ExitCode::SUCCESS)
 }
 
 fn warn_of_what_was_left(report: &Report) {
+    let Report { strays, mounts, linked_outside, .. } = report;
     if report.maybe_twice {
         output::warning(
-            "the maps overlap, and nothing shows that all of this tree is unshifted; what was shifted before moves twice\n  \
+            "some of this tree seems to have been shifted before, and moves twice\n  \
              help: the same command with the two maps swapped undoes a shift",
         );
     }
-    if report.strays.count > 0 {
-        let strays = cases(&report.strays, |it| format!("{} {}, as on {}", it.kind, it.id, Printable::path(&it.path)));
+    if strays.count > 0 {
         output::warning(format_args!(
             "ids outside the source map, or with no place in the target, are left in {} places{strays}",
-            report.strays.count
+            strays.count
         ));
     }
-    if report.mounts.count > 0 {
-        let mounts = cases(&report.mounts, |path| Printable::path(path).to_string());
-        output::warning(format_args!("{} mount points are left, with all below them{mounts}", report.mounts.count));
+    if mounts.count > 0 {
+        output::warning(format_args!("{} mount points are left, with all below them{mounts}", mounts.count));
     }
-    if report.linked_outside > 0 {
-        output::warning(format_args!(
-            "{} files have hard links outside the tree, where the new owner shows too",
-            report.linked_outside
-        ));
+    if *linked_outside > 0 {
+        output::warning(format_args!("{linked_outside} files are left, since they have hard links outside the tree"));
     }
-}
-
-/// A line for each case that was kept.
-fn cases<T>(sample: &Sample<T>, describe: impl Fn(&T) -> String) -> String {
-    sample.first.iter().map(|case| format!("\n  {}", describe(case))).collect()
 }
 
 fn to_json(report: &Report, dry_run: bool) -> serde_json::Value {

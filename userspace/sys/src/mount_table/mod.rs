@@ -21,6 +21,8 @@ use crate::{Call, Result};
 pub struct Entry {
     /// As `statx` reports it for a file on the mount.
     pub id: u64,
+    /// The id of the mount that it is attached to.
+    pub parent: u64,
     /// The file system, as in `st_dev`.
     pub device: u64,
     /// The directory that is mounted, within its file system.
@@ -109,7 +111,8 @@ pub(crate) fn read_from(mut mountinfo: File) -> io::Result<Vec<Entry>> {
 fn parse(line: &[u8]) -> Option<Entry> {
     let mut fields = line.split(|&byte| byte == b' ');
     let id = str::from_utf8(fields.next()?).ok()?.parse().ok()?;
-    let (major, minor) = str::from_utf8(fields.nth(1)?).ok()?.split_once(':')?;
+    let parent = str::from_utf8(fields.next()?).ok()?.parse().ok()?;
+    let (major, minor) = str::from_utf8(fields.next()?).ok()?.split_once(':')?;
     let device = makedev(major.parse().ok()?, minor.parse().ok()?);
     let root = unescape(fields.next()?).into();
     let mount_point = unescape(fields.next()?).into();
@@ -117,7 +120,7 @@ fn parse(line: &[u8]) -> Option<Entry> {
     let fs_type = unescape(fields.nth(1)?);
     let source = fields.next().map(unescape);
     let options = split_options(fields.next().unwrap_or_default());
-    Some(Entry { id, device, root, mount_point, fs_type, source, options })
+    Some(Entry { id, parent, device, root, mount_point, fs_type, source, options })
 }
 
 fn split_options(text: &[u8]) -> Vec<OsString> {

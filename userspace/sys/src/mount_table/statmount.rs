@@ -62,6 +62,7 @@ pub(super) fn entry_of(file: BorrowedFd<'_>) -> Option<Entry> {
     let name = |offset| string(offset).map(OsStr::from_bytes);
     Some(Entry {
         id: answer.id.into(),
+        parent: answer.parent_id.into(),
         device: makedev(answer.major, answer.minor),
         root: name(answer.root)?.into(),
         mount_point: name(answer.mount_point)?.into(),

@@ -21,7 +21,7 @@ use crate::output;
     or 125 if isons failed, 126 if the command cannot be executed and 127 if it does not exist.\n\n\
     Examples:\n  \
     isons run --isolated --user 4000000000 -- id\n  \
-    isons run --isolated --rootfs /srv/trixie -- /sbin/init\n  \
+    isons run --isolated --rootfs /var/lib/machines/trixie -- /sbin/init\n  \
     isons run --fakeroot --net -- make install\n  \
     isons run --dynamic --rootfs ~/trees/trixie --bind ~/src:/src -- bash")]
 pub(crate) struct Args {
@@ -39,6 +39,10 @@ pub(crate) struct Args {
     /// Show the directory DIR at PATH, read-only with `:ro`
     #[arg(long, value_name = "DIR:PATH[:ro]", value_parser = OsStringValueParser::new().try_map(parse_bind))]
     bind: Vec<Bind>,
+
+    /// Let root inside write to a tree of root's that other users can reach, and so leave set-uid files for them
+    #[arg(long)]
+    allow_setuid: bool,
 
     /// Use a private network: loopback, and a veth pair to the host if the broker runs
     #[arg(long)]
@@ -63,6 +67,7 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
         ids,
         root: tree,
         binds: args.bind,
+        allow_setuid: args.allow_setuid,
         net: args.net,
         user: (Id::new(uid), Id::new(gid.unwrap_or(uid))),
         program: program.clone(),
