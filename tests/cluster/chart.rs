@@ -30,9 +30,10 @@ fn a_running_pod_and_the_nodes_own_guard_outlast_the_chart() {
     isons(&["guard", "start", "--policy=strict"]).ok();
 
     cluster::upgrade("");
-    assert!(isons(&["guard", "status"]).ok().contains("mode audit, policy compatible"));
+    assert!(isons(&["guard", "status"]).ok().contains("mode enforce, policy strict"));
     assert!(fs::read_to_string("/etc/containerd/config.toml").unwrap().contains("/opt/isons/bin/isons-oci"));
-    cluster::upgrade("--set runtime.enabled=false");
+    cluster::upgrade("--set runtime.enabled=false,guard.mode=audit,guard.policy=compatible");
+    assert!(isons(&["guard", "status"]).ok().contains("mode audit, policy compatible"));
     assert_eq!(sh("kubectl get runtimeclass -o name; ls /opt").ok(), "containerd\nkubernetes");
     sh(UNINSTALL).ok();
 

@@ -85,6 +85,6 @@ fn who_names_the_holder_of_an_id() {
     let said = isons(&["who", &(start + 99).to_string()]).ok();
     let facts = [format!("namespace {}", holder.inode()), "1000".into(), format!("pid {}", holder.pid())];
     assert!(said.lines().count() == 1 && facts.iter().all(|fact| said.contains(fact)), "{said}");
-    isons(&["who", &(start + 100).to_string()]).fails(1, "nothing holds");
-    isons(&["who", "--kind=gid", &start.to_string()]).fails(1, "nothing holds");
+    isons(&["who", &(start + 100).to_string()]).fails(1, "is not in use");
+    isons(&["who", "--kind=gid", &start.to_string()]).fails(1, "is not in use");
 }

@@ -55,9 +55,12 @@ pub(crate) fn guard(args: &[&str]) -> Finished {
     isons(&[&["guard"], args].concat())
 }
 
+/// What `options` leave out is as on a host with no guard and no policy file.
 #[track_caller]
 pub(crate) fn start(options: &[&str]) {
-    guard(&[&["start"], options].concat()).ok();
+    let is_left_out = |default: &&str| !options.iter().any(|it| it.split('=').next() == default.split('=').next());
+    let defaults: Vec<_> = ["--policy=strict", "--capacity=125000"].into_iter().filter(is_left_out).collect();
+    guard(&[&["start"], options, &defaults].concat()).ok();
     *OPTIONS.lock().unwrap() = Some(options.join(" "));
 }
 

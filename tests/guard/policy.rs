@@ -4,7 +4,7 @@ use std::fs;
 
 use isons_tests::{Userns, isons};
 
-use crate::fixture::{REFUSED, ask, ensure, event_of, fresh, guard, map_from, range, start, status, stop};
+use crate::fixture::{REFUSED, ask, ensure, event_of, fresh, guard, holding, map_from, range, start, status, stop};
 
 const FILE: &str = "/etc/isons/guard.toml";
 
@@ -38,10 +38,10 @@ fn an_audit_becomes_a_policy_that_allows_what_was_seen_and_no_more() {
     let rule = format!("owners = [0]\ncgroups = [\"/a.service\", \"/b.service\"]\nuids = {ids}\ngids = {ids}");
     assert_eq!(suggested, format!("version = 1\nbase = \"strict\"\n\n[[share]]\n{rule}"));
 
-    let installed = Installed::new("version = 1");
+    let installed = Installed::new("# Ours.\nversion = 1 # So far.");
     assert_eq!(isons(&["guard", "suggest", "--output", FILE]).ok(), "");
-    assert_eq!(fs::read_to_string(FILE).unwrap().trim_end(), suggested);
-    start(&["--mode=enforce"]);
+    assert_eq!(fs::read_to_string(FILE).unwrap(), format!("# Ours.\nversion = 1 # So far.\n\n[[share]]\n{rule}\n"));
+    guard(&["start", "--mode=enforce"]).ok();
     assert_eq!(status()["policy"], FILE);
     let from = |cgroup, owner, start| map_from(cgroup, &Userns::owned_by(owner), &range(start, 10));
     assert_eq!(from("/c.service", 0, base + 50), REFUSED);
@@ -96,4 +96,36 @@ fn a_rule_may_name_only_owners_only_cgroups_or_only_ids() {
     assert_eq!(cgroups.map(|cgroup| take(cgroup, 0, by_cgroup)), [Ok(()), Ok(()), REFUSED]);
     take("/", 5, open).unwrap();
     assert_eq!((ask(open, 10), Userns::new().write("gid_map", range(open, 10))), (Ok(()), REFUSED));
+}
+
+fn settings() -> String {
+    let status = status();
+    format!("{} {} {}", status["mode"], status["policy"], status["namespaces"]["capacity"]).replace('"', "")
+}
+
+#[test]
+fn an_option_that_is_left_out_keeps_its_running_value() {
+    start(&["--mode=audit", "--policy=compatible", "--capacity=5000"]);
+    guard(&["start", "--mode=enforce"]).ok();
+    assert_eq!(settings(), "enforce compatible 5000");
+    assert_eq!(guard(&["start", "--mode=keep", "--json"]).json()["changed"], false);
+}
+
+#[test]
+fn after_a_mistake_in_the_stored_policy_a_host_with_no_guard_gets_the_last_that_was_accepted() {
+    let base = fresh();
+    let _installed = Installed::new(&format!("version = 1\n[[share]]\nuids = \"{base}:10\"\ngids = \"{base}:10\""));
+    stop();
+    guard(&["start"]).ok();
+    fs::write(FILE, "version = 1\nbse = \"strict\"").unwrap();
+    let doctor = isons(&["doctor"]);
+    assert!(doctor.status == 1 && doctor.stdout.contains("guard.toml:2: unknown key `bse`"), "{doctor:?}");
+
+    stop();
+    guard(&["start"]).fails(1, &format!("{FILE}:2: unknown key `bse`"));
+    assert_eq!(settings(), format!("enforce {FILE} 125000"));
+    let _holder = holding(base, 20);
+    assert_eq!((ask(base, 10), ask(base + 10, 10)), (Ok(()), REFUSED));
+    guard(&["suggest", "--output", FILE]).fails(1, "unknown key `bse`");
+    fs::remove_file("/var/lib/isons/guard.json").unwrap();
 }

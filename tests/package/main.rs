@@ -8,6 +8,7 @@ isons_tests::guest_only!();
 mod boot;
 mod enforcing;
 mod lifecycle;
+mod mistakes;
 mod monitoring;
 mod rescue;
 mod role;

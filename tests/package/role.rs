@@ -45,3 +45,29 @@ fn the_first_run_sets_a_host_up_and_the_second_changes_nothing() {
     let second = play();
     assert!(second.contains("changed=0"), "{second}");
 }
+
+#[test]
+#[ignore = "slow: each task starts Python under emulation"]
+fn a_variable_that_is_not_set_leaves_the_hosts_own_settings() {
+    install_if_absent();
+    sh(&format!(
+        "rm -rf /tmp/ansible; cp -R {EXAMPLES}/ansible /tmp; mkdir -p /etc/isons; echo 'version = 1' > /etc/isons/guard.toml
+        sed -i 's/^ISONS_GUARD_MODE=.*/ISONS_GUARD_MODE=enforce/; s/^ISONS_GUARD_OPTIONS=.*/ISONS_GUARD_OPTIONS=--capacity=5000/
+            s/^ISONS_DAEMON_OPTIONS=.*/ISONS_DAEMON_OPTIONS=\"--verbose --metrics 1234\"/' /etc/default/isons
+        systemctl restart isons-guard"
+    ))
+    .ok();
+    let stored = || fs::read_to_string("/etc/default/isons").unwrap();
+    let settings = || ["/mode", "/policy", "/namespaces/capacity"].map(|key| guard_status().pointer(key).cloned());
+    let (own, mut running) = (stored(), settings());
+    fs::write("/tmp/vars.json", json!({ "isons_package": PACKAGE }).to_string()).unwrap();
+    play();
+    assert_eq!((stored(), settings()), (own.clone(), running.clone()));
+
+    let variables = json!({ "isons_package": PACKAGE, "isons_policy": "compatible", "isons_metrics": "9477" });
+    fs::write("/tmp/vars.json", variables.to_string()).unwrap();
+    play();
+    running[1] = Some("compatible".into());
+    let expected = own.replace("=--capacity=5000", "=\"--capacity=5000 --policy compatible\"").replace("1234", "9477");
+    assert_eq!((stored(), settings()), (expected, running));
+}

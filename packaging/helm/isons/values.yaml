@@ -1,11 +1,12 @@
 ---
-guard:
-  # `audit` only records what `enforce` refuses.
-  mode: audit
-  # `compatible`, `strict`, or the text of a policy file, as from `--set-file guard.policy=guard.toml`.
-  policy: compatible
-  # How many user namespaces may hold ids at once on a node.
-  capacity: 125000
+# A value that is not set here stays as each node's guard has it. On a node without a guard, it is as shown.
+guard: {}
+#   # `audit` only records what `enforce` refuses.
+#   mode: audit
+#   # `compatible`, `strict`, or the text of a policy file, as from `--set-file guard.policy=guard.toml`.
+#   policy: compatible
+#   # How many user namespaces may hold ids at once on a node.
+#   capacity: 125000
 
 runtime:
   # Installs isons-oci on each node, and adds the RuntimeClass `isons`.

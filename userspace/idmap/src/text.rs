@@ -37,7 +37,7 @@ pub fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
 }
 
 /// Those lines, each with whether a comment followed it.
-pub(crate) fn lines_and_comments(text: &str) -> impl Iterator<Item = (usize, &str, bool)> {
+pub fn lines_and_comments(text: &str) -> impl Iterator<Item = (usize, &str, bool)> {
     let lines = text.lines().flat_map(|line| line.split('\r'));
     (1..).zip(lines).filter_map(|(number, line)| {
         let before_comment = line.split_once('#').map(|(content, _)| content);

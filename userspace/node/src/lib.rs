@@ -19,7 +19,7 @@ use std::fs::File;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use isons_guard::{Config, Mode};
+use isons_guard::Config;
 use isons_ranges::Host;
 use nix::sched::{CloneFlags, setns};
 use nix::sys::prctl;
@@ -27,6 +27,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::api::Api;
+pub use crate::guard::GuardValues;
 pub use crate::pods::pods_of;
 use crate::runtime::{Files, Removal};
 pub use crate::settings::Settings;
@@ -84,12 +85,11 @@ impl Node {
         Self { settings, ..self }
     }
 
-    /// Enters the node, puts the guard in force, and installs or removes the runtime. `policy` is `strict`,
-    /// `compatible` or a policy's text. Returns the guard's settings.
-    pub fn set_up(self, mode: Mode, policy: &str, capacity: u32, with_runtime: bool) -> Result<Config> {
+    /// Enters the node, puts the guard in force, and installs or removes the runtime. Returns the guard's settings.
+    pub fn set_up(self, values: &GuardValues, with_runtime: bool) -> Result<Config> {
         let files = with_runtime.then(Files::of_this_image).transpose()?;
         enter()?;
-        let config = guard::start(mode, policy, capacity)?;
+        let config = guard::start(values)?;
         match files {
             Some(files) => {
                 self.settings.apply(&Host::new(None)?)?;

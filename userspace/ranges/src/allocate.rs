@@ -162,7 +162,7 @@ impl<K: IdKind> Room<K> {
             return Ok(());
         }
         let ranges = self.holders(raw_ids).filter(|holder| matches!(holder.party, Party::Range { raw: false, .. }));
-        for Holder { party, ids: held } in ranges.chain([Holder { party: Party::Foreign, ids: IdRange::FOREIGN }]) {
+        for Holder { party, ids: held } in ranges.chain([Holder::FOREIGN]) {
             if let Some((line, shared)) =
                 raw.lines.host_ranges().find_map(|(line, ids)| Some((line, held.intersection(ids)?)))
             {

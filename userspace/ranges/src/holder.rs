@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 use isons_idmap::accounts::Role;
 use isons_idmap::pool::BUILT_IN;
 use isons_idmap::subid::{Entry, SubidFile};
-use isons_idmap::{Id, IdKind, IdRange, Kind, Printable};
+use isons_idmap::{Id, IdKind, IdRange, Kind, Printable, Uids};
 use nix::unistd::Group;
 use serde::Serialize;
 
@@ -115,6 +115,8 @@ impl Display for Party {
 }
 
 impl<K: IdKind> Holder<K> {
+    pub(crate) const FOREIGN: Self = Self { party: Party::Foreign, ids: IdRange::FOREIGN };
+
     pub(crate) fn account(id: Id<K>, role: Role, name: &[u8]) -> Option<Self> {
         let name = Printable::new(name).to_string();
         Some(Self { party: Party::Account { role, name }, ids: IdRange::single(id)? })
@@ -141,7 +143,7 @@ impl<K: IdKind> Holder<K> {
 }
 
 impl Host {
-    /// The accounts, subid entries, named ranges and reserves that hold `id`. Live namespaces are left to the caller.
+    /// The accounts, subid entries and ranges that hold `id`. Live namespaces are left to the caller.
     pub fn holders<K: IdKind>(&self, id: Id<K>) -> Result<Vec<Holder<K>>> {
         let mut holders: Vec<_> = Survey::new(self)?.holders().filter(|holder| holder.ids.contains(id)).collect();
         let is_account = |holder: &Holder<K>| matches!(holder.party, Party::Account { .. });
@@ -155,22 +157,24 @@ impl Host {
         let entries = file.entries().filter(|entry| entry.range().is_some_and(|ids| ids.contains(id)));
         holders.extend(entries.filter_map(|entry| Holder::entry(self, &entry)));
         holders.extend(IdRange::single(id).map(|id| self.subid_source().holders(self, id)).unwrap_or_default());
-        let is_unexplained = holders.is_empty();
-        let directory = self.directory_holders().filter(|_| is_unexplained);
         let is_in_a_range = holders.iter().any(|holder| matches!(holder.party, Party::Range { .. }));
-        let reserves = self.reserves()?.into_iter().filter(|holder| !is_in_a_range || holder.party == Party::Foreign);
-        holders.extend(reserves.chain(directory).filter(|holder| holder.ids.contains(id)));
+        let released = self.released_holders()?.into_iter().filter(|_| !is_in_a_range);
+        holders.extend(released.chain([Holder::FOREIGN]).filter(|holder| holder.ids.contains(id)));
         Ok(holders)
+    }
+
+    /// What an id that has no holder is set aside for, if anything.
+    pub fn set_aside_for(&self, id: Id<Uids>) -> Option<Holder<Uids>> {
+        self.directory_holders().chain(self.built_in_holder()).find(|holder| holder.ids.contains(id))
+    }
+
+    fn built_in_holder<K: IdKind>(&self) -> Option<Holder<K>> {
+        matches!(self.has_shadow(), Ok(false)).then(|| Holder { party: Party::Pool, ids: BUILT_IN.cast() })
     }
 
     /// What isons keeps from others, although no account, entry or range has it.
     pub(crate) fn reserves<K: IdKind>(&self) -> Result<Vec<Holder<K>>> {
-        let mut reserves = self.released_holders()?;
-        reserves.push(Holder { party: Party::Foreign, ids: IdRange::FOREIGN });
-        if matches!(self.has_shadow(), Ok(false)) {
-            reserves.push(Holder { party: Party::Pool, ids: BUILT_IN.cast() });
-        }
-        Ok(reserves)
+        Ok(self.released_holders()?.into_iter().chain([Holder::FOREIGN]).chain(self.built_in_holder()).collect())
     }
 
     pub(crate) fn released_holders<K: IdKind>(&self) -> Result<Vec<Holder<K>>> {

@@ -48,6 +48,11 @@ impl Ownership {
         Self { uid: stat.uid, gid: stat.gid, mode: stat.mode, xattrs: Default::default() }
     }
 
+    /// Whether a change of owner is all that it needs.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.mode & (S_ISUID | S_ISGID) == 0 && self.xattrs.iter().all(Vec::is_empty)
+    }
+
     /// Passes over an attribute of unknown form.
     pub(crate) fn for_each_id(&self, mut visit: impl FnMut(Kind, u32)) {
         let _ = self.shifted(|kind, id| {

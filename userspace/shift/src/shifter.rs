@@ -25,6 +25,7 @@ pub(crate) struct Shifter<'a> {
     tree: &'a Tree,
     translation: &'a Translation,
     journal: Option<&'a Journal>,
+    overlaps: bool,
     dry_run: bool,
     links: HashMap<Key, Links>,
     /// The inodes with several names that have turned up, each with its old state if it has to change under every name.
@@ -64,7 +65,18 @@ impl<'a> Shifter<'a> {
     ) -> Self {
         let group = walk::spare_descriptors(&tree.top);
         let (seen, waiting, report) = Default::default();
-        Self { tree, translation, journal, dry_run, links, seen, waiting, group, report }
+        Self {
+            tree,
+            translation,
+            journal,
+            overlaps: translation.overlaps(),
+            dry_run,
+            links,
+            seen,
+            waiting,
+            group,
+            report,
+        }
     }
 
     pub(crate) fn run(self, progress: &(dyn Fn(u64) + Sync)) -> Result<Report> {
@@ -75,6 +87,7 @@ impl<'a> Shifter<'a> {
         };
         walk::walk(&self.tree.top, &visit, &|path, errno| self.note(errno, || path))?;
         // The top goes last, so that its new owner cannot reach in while the rest is shifted.
+        self.commit(std::mem::take(&mut *lock(&self.waiting)))?;
         self.batch(&self.tree.top, [c"."].into_iter())?;
         self.commit(std::mem::take(&mut *lock(&self.waiting)))?;
         progress(1);
@@ -114,7 +127,11 @@ impl<'a> Shifter<'a> {
         }
         if let Some(journal) = self.journal.filter(|_| !changes.is_empty()) {
             journal.record(unrecorded.into_iter().map(|(key, index)| (key, &changes[index].old)))?;
-            self.wait(changes)?;
+            // Between maps that do not overlap, one atomic change can be repeated without its record.
+            let needs_record = |change: &mut Change| self.overlaps || !change.old.is_plain();
+            let waiting = changes.extract_if(.., needs_record).collect();
+            self.make(changes);
+            self.wait(waiting)?;
         }
         let mut report = lock(&self.report);
         report.inodes += inodes;
@@ -155,16 +172,18 @@ impl<'a> Shifter<'a> {
 
     fn commit(&self, group: Waiting) -> Result<()> {
         let Some(journal) = self.journal.filter(|_| !group.changes.is_empty()) else { return Ok(()) };
-        journal.flush()?;
+        journal.flush().map(|()| self.make(group.changes))
+    }
+
+    fn make(&self, changes: Vec<Change>) {
         let mut made = 0;
-        for change in group.changes {
+        for change in changes {
             match change.new.write(change.file.as_fd(), &change.old) {
                 Ok(()) => made += u64::from(change.counts),
                 Err(errno) => self.fail(errno, || change.directory.path_of(&change.name)),
             }
         }
         lock(&self.report).shifted += made;
-        Ok(())
     }
 
     fn translate(&self, old: &Ownership, path: impl Fn() -> PathBuf) -> nix::Result<Ownership> {

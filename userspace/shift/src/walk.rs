@@ -104,7 +104,8 @@ pub(crate) fn walk(top: &Arc<Directory>, visit: Visit<'_>, unreadable: Unreadabl
             FdLink::dedicate_thread();
             walk.work();
         };
-        let wanted = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
+        // One more than there are cores, since one is often waiting for the disk.
+        let wanted = (std::thread::available_parallelism().map_or(1, NonZero::get) + 1).min(MAX_THREADS);
         if (0..wanted).filter_map(|_| std::thread::Builder::new().spawn_scoped(scope, work).ok()).count() == 0 {
             walk.work();
         }

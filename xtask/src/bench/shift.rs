@@ -14,6 +14,8 @@ use crate::process::{jobs, privileged};
 const FILES: usize = 200_000;
 const FILES_PER_DIRECTORY: usize = 100;
 const ROUNDS: usize = 5;
+/// The second overlaps the host's ids, so that every change has to wait for its record.
+const TARGETS: [&str; 2] = ["foreign", "1000000:1000000000"];
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -38,24 +40,32 @@ pub(super) fn run(args: Args) -> Result<()> {
     let (tree, small) = (scratch.path().join("tree"), scratch.path().join("small"));
     populate(&tree, FILES)?;
     populate(&small, FILES / 10)?;
-    let shift = |tree: &Path| {
+    let shift = |tree: &Path, to: &str| {
         let mut command = Command::new(&isons);
-        command.arg("--root").arg(scratch.path()).arg("shift").arg(tree).args(["--from", "host", "--to", "foreign"]);
+        command.arg("--root").arg(scratch.path()).arg("shift").arg(tree).args(["--from", "host", "--to", to]);
         command
     };
+    // Neither command is to pay for what the other has left to be written.
+    let timed =
+        |command: &mut Command| time(Command::new("sync").arg("--file-system").arg(&tree)).and_then(|_| time(command));
 
-    let (mut shift_times, mut chown_times) = (Vec::new(), Vec::new());
-    for _ in 0..ROUNDS {
-        let (seconds, said) = time(&mut shift(&tree))?;
-        let inodes = FILES + FILES / FILES_PER_DIRECTORY + 1;
-        ensure!(said == format!("shifted {inodes} of {inodes} files"), "the shift was incomplete: {said}");
-        shift_times.push(seconds);
-        chown_times.push(time(Command::new("chown").args(["-R", "0:0"]).arg(&tree))?.0);
-    }
-    let [ours, chown] = [shift_times, chown_times].map(median);
     println!("median of {ROUNDS} alternating runs on {FILES} files, with {} cores", jobs());
-    println!("chown -R {chown:.2} s, isons shift {ours:.2} s, ratio {:.2}", ours / chown);
-    let [few, many] = [peak_kib(&mut shift(&small))?, peak_kib(&mut shift(&tree))?];
+    for to in TARGETS {
+        let (mut shift_times, mut chown_times) = (Vec::new(), Vec::new());
+        for _ in 0..ROUNDS {
+            // The record of the last round would have the tree's attributes read, as a first shift does not.
+            let _ = fs::remove_dir_all(scratch.path().join("var"));
+            let (seconds, said) = timed(&mut shift(&tree, to))?;
+            let inodes = FILES + FILES / FILES_PER_DIRECTORY + 1;
+            ensure!(said == format!("shifted {inodes} of {inodes} files"), "the shift was incomplete: {said}");
+            shift_times.push(seconds);
+            chown_times.push(timed(Command::new("chown").args(["-R", "0:0"]).arg(&tree))?.0);
+        }
+        let [ours, chown] = [shift_times, chown_times].map(median);
+        println!("to {to}: chown -R {chown:.2} s, isons shift {ours:.2} s, ratio {:.2}", ours / chown);
+    }
+    let few = peak_kib(&mut shift(&small, TARGETS[1]))?;
+    let many = peak_kib(&mut shift(&tree, TARGETS[1]))?;
     println!("peak memory: {few} KiB for {} files, {many} KiB for {FILES}", FILES / 10);
     Ok(())
 }

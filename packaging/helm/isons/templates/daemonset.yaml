@@ -28,8 +28,12 @@ spec:
             - node
             - serve
             - --name=$(NODE_NAME)
-            - --mode={{ .Values.guard.mode }}
-            - --capacity={{ int .Values.guard.capacity }}
+            {{- with .Values.guard.mode }}
+            - --mode={{ . }}
+            {{- end }}
+            {{- with .Values.guard.capacity }}
+            - --capacity={{ int . }}
+            {{- end }}
             - --address=$(POD_IP)
             - --port={{ int .Values.metrics.port }}
             {{- if .Values.runtime.enabled }}
@@ -47,9 +51,11 @@ spec:
               valueFrom:
                 fieldRef:
                   fieldPath: status.podIP
+            {{- with .Values.guard.policy }}
             - name: ISONS_POLICY
               {{- /* kubelet would expand $(NAME). */}}
-              value: {{ .Values.guard.policy | replace "$" "$$" | toJson }}
+              value: {{ . | replace "$" "$$" | toJson }}
+            {{- end }}
           ports:
             - name: metrics
               containerPort: {{ int .Values.metrics.port }}

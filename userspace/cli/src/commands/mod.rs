@@ -5,7 +5,6 @@ mod doctor;
 mod events;
 mod generate;
 mod guard;
-mod guard_check;
 mod list;
 mod map;
 mod node;

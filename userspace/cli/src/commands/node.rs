@@ -7,8 +7,8 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use isons_guard::{Config, DEFAULT_CAPACITY, MAX_CAPACITY, MetricsAddress, MetricsServer, Mode};
-use isons_node::{Node, Settings};
+use isons_guard::{Config, MAX_CAPACITY, MetricsAddress, MetricsServer, Mode};
+use isons_node::{GuardValues, Node, Settings};
 
 use crate::output;
 
@@ -54,18 +54,18 @@ struct Serve {
     #[arg(long)]
     name: String,
 
-    /// `audit` only records what `enforce` refuses
-    #[arg(long, default_value = "audit", value_parser = super::guard::mode_parser())]
-    mode: Mode,
+    /// `audit` only records what `enforce` refuses [default: the node's, else audit]
+    #[arg(long, value_parser = super::guard::mode_parser())]
+    mode: Option<Mode>,
 
-    /// `strict`, `compatible` or a policy's text
-    #[arg(long, env = "ISONS_POLICY", hide_env_values = true, default_value = "compatible")]
-    policy: String,
+    /// `strict`, `compatible` or a policy's text [default: the node's own, else compatible]
+    #[arg(long, env = "ISONS_POLICY", hide_env_values = true)]
+    policy: Option<String>,
 
-    /// How many namespaces may hold ids at once
-    #[arg(long, value_name = "N", default_value_t = DEFAULT_CAPACITY)]
+    /// How many namespaces may hold ids at once [default: the node's, else 125000]
+    #[arg(long, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_CAPACITY)))]
-    capacity: u32,
+    capacity: Option<u32>,
 
     /// Install isons-oci and register it with containerd; without this, an earlier pod's copy is removed
     #[arg(long)]
@@ -122,7 +122,7 @@ fn serve(options: Serve) -> anyhow::Result<()> {
     let node = Node::new(name)?.with_settings(runtime_settings.unwrap_or_default());
     let config = match clean_up {
         true => node.clean_up().map(|()| None),
-        false => node.set_up(mode, &policy, capacity, runtime).map(Some),
+        false => node.set_up(&GuardValues { mode, policy, capacity }, runtime).map(Some),
     }?;
     isons_sys::heap::trim();
     let tasks =

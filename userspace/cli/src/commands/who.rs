@@ -51,8 +51,13 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
     if live.hidden != 0 && !nix::unistd::geteuid().is_root() {
         output::warning("only root can see other users' namespaces");
     }
-    anyhow::ensure!(report.uid.len() + report.gid.len() != 0, "nothing holds the id {}", args.id);
-    Ok(ExitCode::SUCCESS)
+    if report.uid.len() + report.gid.len() != 0 {
+        return Ok(ExitCode::SUCCESS);
+    }
+    match host.set_aside_for(Id::new(args.id)) {
+        Some(Holder { party, ids }) => anyhow::bail!("the id {} is not in use, but lies in {party}, {ids}", args.id),
+        None => anyhow::bail!("nothing holds the id {}", args.id),
+    }
 }
 
 /// Live namespaces first, outermost first.

@@ -27,3 +27,20 @@ fn a_mistake_gives_status_1_with_its_line_and_what_was_meant() {
     let expected = "error: p.toml:4: unknown key `owner`\n  | owner = [\"carol\"]\n  help: did you mean `owners`?\n";
     assert_eq!(ran.stderr, expected);
 }
+
+#[test]
+fn doctor_finds_a_mistake_in_the_settings_of_the_next_boot() {
+    let with = |file, text: &str| Root::new(crate::root::POOL).with(file, text);
+    with("etc/isons/guard.toml", "version = 1\nbse = 1").refused("doctor").says(&["guard.toml:2: unknown key `bse`"]);
+    for (line, words) in [
+        ("ISONS_GUARD_MODE=enfroce", "invalid value 'enfroce'"),
+        ("ISONS_GUARD_MODE=enforce # for good", "line 1: systemd takes no comment"),
+        ("export ISONS_GUARD_MODE=enforce", "line 1: `export ISONS_GUARD_MODE` is neither"),
+        ("ISONS_GUARD_OPTIONS=--capcity=5", "'--capcity'"),
+        ("ISONS_GUARD_OPTIONS=\"--policy /etc/gone.toml\"", "cannot read the policy /etc/gone.toml"),
+    ] {
+        with("etc/default/isons", line).refused("doctor").says(&[words]);
+    }
+    let sound = "# Ours.\r\nISONS_GUARD_MODE='enforce'\r\nISONS_GUARD_OPTIONS=\"--policy compatible\"\r\nOTHER=1";
+    with("etc/default/isons", sound).ok("doctor").says(&["the policy compatible is valid"]);
+}

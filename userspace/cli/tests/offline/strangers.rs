@@ -129,6 +129,6 @@ fn who_names_what_isons_itself_keeps() {
     root.refused("who 5000000").says(&["nothing holds"]);
 
     let parts = ["etc/subuid", "etc/subgid", "usr/bin/newuidmap", "usr/bin/newgidmap"];
-    parts.into_iter().fold(Root::new(""), Root::without).ok("who 5000000").says(&["the built-in pool"]);
-    root.with("etc/nsswitch.conf", SSSD).ok("who 5000000").says(&["the directory service `sss`"]);
+    parts.into_iter().fold(Root::new(""), Root::without).refused("who 5000000").says(&["the built-in pool"]);
+    root.with("etc/nsswitch.conf", SSSD).refused("who 5000000").says(&["the directory service `sss`"]);
 }

@@ -21,7 +21,7 @@ const MAX_BYTES: u64 = 1 << 20;
 /// Names the file, and the line if there is one.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct PolicyError(String);
+pub struct PolicyError(pub(super) String);
 
 /// Gives the uid of a user's name.
 pub(super) type UidOf<'a> = &'a dyn Fn(&str) -> Option<u32>;
@@ -58,6 +58,10 @@ struct Table {
 }
 
 pub(super) fn read(path: &Path, uid_of: UidOf<'_>) -> Result<Policy, PolicyError> {
+    parse(Printable::path(path).to_string(), &read_bytes(path)?, uid_of)
+}
+
+pub(super) fn read_bytes(path: &Path) -> Result<Vec<u8>, PolicyError> {
     let name = Printable::path(path).to_string();
     let mut bytes = Vec::new();
     if let Err(error) = File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
@@ -67,11 +71,15 @@ pub(super) fn read(path: &Path, uid_of: UidOf<'_>) -> Result<Policy, PolicyError
     if bytes.len() as u64 > MAX_BYTES {
         return Err(PolicyError(format!("the policy {name} is over the limit of 1 MiB")));
     }
-    parse(name, &bytes, uid_of)
+    Ok(bytes)
+}
+
+pub(super) fn text_of(bytes: &[u8]) -> String {
+    text::decode(bytes).replace("\r\n", "\n").replace('\r', "\n")
 }
 
 pub(super) fn parse(name: String, bytes: &[u8], uid_of: UidOf<'_>) -> Result<Policy, PolicyError> {
-    let text = text::decode(bytes).replace("\r\n", "\n").replace('\r', "\n");
+    let text = text_of(bytes);
     match interpret(&text, uid_of) {
         Ok((base, shares)) => Ok(Policy { name, base, shares }),
         Err(Fault(span, message)) => {

@@ -1,5 +1,6 @@
 //! Which overlaps the guard allows.
 
+mod amend;
 mod compile;
 mod file;
 mod mistakes;
@@ -55,7 +56,8 @@ pub(crate) struct Share {
 }
 
 impl Policy {
-    pub(crate) fn strict() -> Self {
+    /// The rule alone.
+    pub fn strict() -> Self {
         Self { name: Base::Strict.name().to_owned(), base: Base::Strict, shares: Vec::new() }
     }
 
@@ -77,16 +79,11 @@ impl Policy {
         file::parse(isons_idmap::Printable::new(name).to_string(), text.as_bytes(), &file::uid_on_this_host)
     }
 
-    /// `etc/isons/guard.toml` under `root` if anything is there, even a broken link. Otherwise `strict`.
-    pub fn default_under(root: &Path) -> Result<Self, PolicyError> {
-        Self::named(&Self::default_name(root))
-    }
-
-    /// The name of the policy that [`Self::default_under`] reads.
-    pub fn default_name(root: &Path) -> PathBuf {
+    /// `etc/isons/guard.toml` under `root` if anything is there, even a broken link.
+    pub fn default_file(root: &Path) -> Option<PathBuf> {
         let path = root.join(DEFAULT_FILE);
         let is_absent = path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
-        if is_absent { Base::Strict.name().into() } else { path }
+        (!is_absent).then_some(path)
     }
 
     /// `strict`, `compatible` or the file's path. Safe to show.

@@ -106,15 +106,16 @@ fn a_file_that_is_missing_or_endless_is_refused() {
 }
 
 #[test]
-fn the_default_is_strict_only_if_there_is_no_file() {
+fn a_broken_link_counts_as_a_default_file() {
     let root = tempfile::tempdir().unwrap();
-    assert_eq!(Policy::default_under(root.path()).unwrap().name(), "strict");
+    assert_eq!(Policy::default_file(root.path()), None);
     let path = root.path().join(super::DEFAULT_FILE);
     std::fs::create_dir_all(path.parent().unwrap()).unwrap();
     std::os::unix::fs::symlink("target.toml", &path).unwrap();
-    assert!(Policy::default_under(root.path()).is_err());
+    let read = || Policy::named(&Policy::default_file(root.path()).unwrap());
+    assert!(read().is_err());
     std::fs::write(&path, SAMPLE).unwrap();
-    assert_eq!(Policy::default_under(root.path()).unwrap().base, Base::Compatible);
+    assert_eq!(read().unwrap().base, Base::Compatible);
 }
 
 #[test]
@@ -165,4 +166,21 @@ proptest! {
             prop_assert!(error.starts_with("p.toml:") && !error.chars().any(|c| c.is_control() && c != '\n'), "{error:?}");
         }
     }
+}
+
+#[test]
+fn a_suggestion_is_added_to_a_file_whose_comments_and_rules_stay() {
+    let suggested = "version = 1\nbase = 'compatible'\n[[share]]\nowners = [0]\n[[share]]\nuids = '5-9'";
+    let suggested = Policy::from_text("suggested", suggested).unwrap();
+    let added = |text: &str| suggested.added_to_text("guard.toml".into(), text);
+    let ours = "# Ours.\nversion = 1\nbase = 'strict' # why\n\n# Root.\n[[share]]\nowners = ['root'] # him\n# End.\n";
+    let expected = ours.replace("'strict'", "\"compatible\"") + "\n[[share]]\nuids = \"5-9\"\n";
+    assert_eq!(added(ours).unwrap(), expected);
+    assert_eq!(added(&expected).unwrap(), expected);
+    for text in ["", "# Mine.", "version = 1 # Mine.", "version = 1\nshare = [{ owners = [0] }, ] # Mine."] {
+        let amended = added(text).unwrap();
+        assert_eq!(Policy::from_text("suggested", &amended).unwrap(), suggested);
+        assert_eq!(amended.contains("# Mine."), !text.is_empty());
+    }
+    assert!(added("version = 1\nbse = 1").unwrap_err().to_string().starts_with("guard.toml:2: "));
 }

@@ -7,8 +7,8 @@
 //! field   length (u32), bytes
 //! ```
 //!
-//! A batch is on disk before any of its inodes changes, and so is every batch before it. One that is cut short or
-//! garbled has therefore changed nothing, and is dropped with all that follows.
+//! A batch is on disk, with every batch before it, before any change that could not be finished without it. One that is
+//! cut short or garbled is therefore dropped, with all that follows.
 //!
 //! In version 1, a batch starts with 0 or 1 and has no checksum. Such a journal becomes one of version 2 by getting the
 //! new MAGIC and an empty batch, so those batches are read only before the first checked one.

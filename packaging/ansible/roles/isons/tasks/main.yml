@@ -27,28 +27,40 @@
     content: "{{ isons_policy_toml }}"
     dest: /etc/isons/guard.toml
     mode: "0644"
-    # A policy is tried before it is kept, or a bad one would leave the next boot with no guard.
-    validate: /usr/bin/isons guard start --mode {{ isons_mode }} --policy %s
+    backup: true
+    validate: /usr/bin/isons guard check %s
   when: isons_policy_toml | length > 0
 
+- name: Read the host's own settings
+  ansible.builtin.slurp:
+    src: /etc/default/isons
+  register: isons_stored
+
 # On every run, so that a guard which someone stopped or changed by hand is put back.
-- name: Put the mode and the policy in force
+- name: Put the settings in force
   ansible.builtin.command:
-    argv:
-      - /usr/bin/isons
-      - guard
-      - start
-      - --json
-      - --mode={{ isons_mode }}
-      - --policy={{ '/etc/isons/guard.toml' if isons_policy_toml else isons_policy }}
+    argv: >-
+      {{ ['/usr/bin/isons', 'guard', 'start', '--json', '--remember', '--mode=' ~ (isons_guard_mode or 'keep')]
+         + isons_guard_options.split() }}
   register: isons_guard
   changed_when: isons_guard.rc == 0 and (isons_guard.stdout | from_json).changed
 
-- name: Keep the settings for the next boot
-  ansible.builtin.template:
-    src: default.j2
-    dest: /etc/default/isons
-    mode: "0644"
+- name: Keep those that were given for the next boot
+  ansible.builtin.lineinfile:
+    path: /etc/default/isons
+    regexp: ^\s*{{ item.key }}\s*=
+    line: "{{ item.key }}={{ item.value }}"
+  loop:
+    - {key: ISONS_GUARD_MODE, value: "{{ isons_mode }}", given: "{{ isons_mode }}"}
+    - {key: ISONS_GUARD_OPTIONS, value: '"{{ isons_guard_options }}"', given: "{{ isons_policy_name }}"}
+  when: item.given | length > 0
+
+- name: Set the address of the metrics
+  ansible.builtin.lineinfile:
+    path: /etc/default/isons
+    regexp: ^\s*ISONS_DAEMON_OPTIONS\s*=
+    line: ISONS_DAEMON_OPTIONS="{{ isons_daemon_options }}"
+  when: isons_metrics | string | length > 0
   notify: Restart the daemon if it runs
 
 - name: Run the daemon from boot, for its metrics

@@ -7,7 +7,9 @@ use isons_ranges::Host;
 /// Under `--root` there is no kernel to try, and the files alone decide.
 pub(super) fn checks(host: &Host) -> Vec<Check> {
     let tried = host.is_live().then(|| Check { name: "guard", outcome: trial() });
-    tried.into_iter().chain([Check { name: "strict-policy", outcome: isons_doctor::strict_policy(host) }]).collect()
+    let settings = Check { name: "guard-settings", outcome: crate::commands::guard::check_stored_settings(host) };
+    let strict = Check { name: "strict-policy", outcome: isons_doctor::strict_policy(host) };
+    tried.into_iter().chain([settings, strict]).collect()
 }
 
 fn trial() -> Outcome {

@@ -1,18 +1,20 @@
 //! `isons guard`.
 
+mod accepted;
+mod check;
+mod start;
+mod stored;
+
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{bail, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use isons_doctor::Outcome;
-use isons_guard::{Config, DEFAULT_CAPACITY, MAX_CAPACITY, Mode, Policy, Running, Started, Writes};
-use isons_ranges::Host;
+use isons_guard::{Mode, Running, Started, Writes};
 use serde::Serialize;
 
+pub(super) use self::stored::check as check_stored_settings;
 use crate::output;
-
-const BOOT_OPTION: &str = "isons.guard";
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -32,13 +34,16 @@ pub(crate) struct Args {
 enum Action {
     /// Put the guard in force, or change the running one without a gap
     #[command(after_help = "Example:\n  isons guard start --mode audit --policy compatible")]
-    Start(Start),
+    Start(start::Args),
     /// Read a policy and say what is wrong with it; loads nothing, and needs no root
     #[command(after_help = "Example:\n  isons guard check guard.toml")]
-    Check(super::guard_check::Args),
+    Check(check::Args),
     /// Put this version's programs in force, and keep the running guard's settings
     #[command(after_help = "Example:\n  isons guard upgrade")]
     Upgrade,
+    /// If no guard runs, start one with the settings that were last accepted
+    #[command(after_help = "Example:\n  isons guard restore")]
+    Restore(start::BootOption),
     /// Remove the guard, with its claims and events
     #[command(after_help = "Example:\n  isons guard stop")]
     Stop,
@@ -48,30 +53,10 @@ enum Action {
     /// Print the narrowest policy that allows what the guard has seen
     #[command(after_help = "Example:\n  isons guard suggest --output /etc/isons/guard.toml")]
     Suggest {
-        /// Replace this file with the policy; if anything fails, the file stays as it was
+        /// Add the rules to this file, which keeps its own and its comments; if anything fails, the file stays as it was
         #[arg(long, value_name = "FILE")]
         output: Option<PathBuf>,
     },
-}
-
-#[derive(clap::Args)]
-struct Start {
-    /// `audit` only records what `enforce` refuses
-    #[arg(long, default_value = "enforce", value_parser = mode_parser())]
-    mode: Mode,
-
-    /// `strict`, `compatible` or a TOML file [default: /etc/isons/guard.toml if it exists, else strict]
-    #[arg(long)]
-    policy: Option<PathBuf>,
-
-    /// How many namespaces may hold ids at once
-    #[arg(long, value_name = "N", default_value_t = DEFAULT_CAPACITY)]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_CAPACITY)))]
-    capacity: u32,
-
-    /// Obey the boot option isons.guard=audit or isons.guard=off, as the package's unit does
-    #[arg(long)]
-    obey_boot_option: bool,
 }
 
 pub(super) fn mode_parser() -> impl TypedValueParser<Value = Mode> {
@@ -91,9 +76,10 @@ struct Report {
 
 pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
     let changed = match args.action {
-        Action::Start(options) => Some(start(options, root)?),
-        Action::Check(check) => return super::guard_check::run(check, root, args.json),
-        Action::Upgrade => require_live(root).and_then(|()| Ok(Some(warn(isons_guard::upgrade()?))))?,
+        Action::Start(options) => Some(start::run(options, root)?),
+        Action::Restore(options) => require_live(root).and_then(|()| start::restore(options, None).map(Some))?,
+        Action::Check(options) => return check::run(options, root, args.json),
+        Action::Upgrade => require_live(root).and_then(|()| start::upgrade().map(Some))?,
         Action::Stop => require_live(root).and_then(|()| Ok(Some(isons_guard::stop()?)))?,
         Action::Status => require_live(root).map(|()| None)?,
         Action::Suggest { output } => return require_live(root).and_then(|()| suggest(output.as_deref(), args.json)),
@@ -110,32 +96,6 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
         bail!("some of the guard's programs have been unpinned\n  help: `isons guard upgrade` restores them");
     }
     Ok(ExitCode::SUCCESS)
-}
-
-/// Returns whether anything changed.
-fn start(Start { mut mode, policy, capacity, obey_boot_option }: Start, root: Option<&Path>) -> anyhow::Result<bool> {
-    match obey_boot_option.then(|| isons_sys::boot::option(BOOT_OPTION)).flatten().as_deref() {
-        None => {}
-        Some("off") => {
-            output::warning(format_args!("the boot option {BOOT_OPTION}=off keeps the guard from starting"));
-            return Ok(false);
-        }
-        // Whoever mistypes it still wants a host that boots.
-        Some(_) => {
-            output::warning(format_args!("the boot option {BOOT_OPTION} keeps the guard in audit mode"));
-            mode = Mode::Audit;
-        }
-    }
-    let default = || Policy::default_under(root.unwrap_or("/".as_ref()));
-    let policy = policy.map_or_else(default, |name| Policy::named(&name))?;
-    require_live(root)?;
-    if mode == Mode::Enforce && policy.base_name() == "strict" {
-        let Outcome { detail, fix, .. } = isons_doctor::strict_policy(&Host::new(None)?);
-        if let Some(fix) = fix {
-            output::warning(format_args!("{detail}\n  help: {fix}"));
-        }
-    }
-    Ok(warn(isons_guard::start(Config { mode, policy, capacity })?))
 }
 
 /// Prints the warnings, and returns whether anything changed.
@@ -181,7 +141,7 @@ fn suggest(file: Option<&Path>, json: bool) -> anyhow::Result<ExitCode> {
         output::warning(format_args!("{} events were lost; audit again under this policy", suggestion.lost));
     }
     if let Some(file) = file {
-        isons_ranges::replace_file(file, format!("{}\n", suggestion.policy).as_bytes())?;
+        isons_ranges::replace_file(file, suggestion.policy.added_to(file)?.as_bytes())?;
     }
     if json {
         output::json(&serde_json::json!({"policy": suggestion.policy.to_string(), "lost_events": suggestion.lost}))?;

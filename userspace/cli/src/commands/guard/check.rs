@@ -15,7 +15,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args, root: Option<&Path>, json: bool) -> anyhow::Result<ExitCode> {
-    let name = args.policy.unwrap_or_else(|| Policy::default_name(root.unwrap_or("/".as_ref())));
+    let name = args.policy.or_else(|| Policy::default_file(root.unwrap_or("/".as_ref()))).unwrap_or("strict".into());
     let host = Host::new(root)?;
     let policy = Policy::named_with(&name, &|owner| Some(host.user(owner).ok()?.uid.get()))?;
     let (name, base, rules) = (policy.name(), policy.base_name(), policy.rule_count());
