@@ -1,4 +1,4 @@
-//! Struct layouts and function names from the running kernel's BTF.
+//! Struct layouts and the parameters of functions, from the running kernel's BTF.
 //!
 //! Rust emits no CO-RE relocations, so eBPF programs get their field offsets from here, as globals.
 //! aya parses BTF too, but keeps struct members private.
@@ -48,6 +48,14 @@ pub enum BtfError {
         name: String,
         /// The field, with a dot between the levels.
         path: String,
+    },
+    /// A function lacks a parameter.
+    #[error("the kernel's BTF has no parameter `{name}` in `{function}`\n  help: this kernel needs a later isons")]
+    NoParameter {
+        /// The function.
+        function: String,
+        /// The parameter.
+        name: String,
     },
 }
 
@@ -127,6 +135,26 @@ impl KernelTypes {
     /// The id by which an eBPF program names this function as its target.
     pub fn function_id(&self, name: &str) -> Option<u32> {
         self.types.iter().position(|t| t.kind == kind::FUNC && self.is(t.name, name)).map(|index| index as u32 + 1)
+    }
+
+    /// Where a program that is attached to `function` finds the parameter `name`, in words of eight bytes.
+    pub fn position(&self, function: &str, name: &str) -> Result<u32, BtfError> {
+        self.named(kind::FUNC, function)
+            .find_map(|found| self.parameter(self.resolve(found.size_or_type)?, name))
+            .ok_or_else(|| BtfError::NoParameter { function: function.to_owned(), name: name.to_owned() })
+    }
+
+    fn parameter(&self, prototype: Type, name: &str) -> Option<u32> {
+        let mut position = 0_u32;
+        for at in (0..prototype.members).map(|index| prototype.body + index * 8) {
+            if self.is(word(&self.bytes, at)?, name) {
+                return (prototype.kind == kind::FUNC_PROTO).then_some(position);
+            }
+            // A struct that is passed by value may take two words.
+            let size = self.size(self.resolve(word(&self.bytes, at + 4)?)?, MAX_DEPTH)?;
+            position = position.checked_add(size.div_ceil(8))?;
+        }
+        None
     }
 
     fn named(&self, kind: u32, name: &str) -> impl Iterator<Item = Type> {
@@ -212,7 +240,8 @@ fn word(bytes: &[u8], at: usize) -> Option<u32> {
 mod tests {
     use super::*;
 
-    /// `struct outer { int bit:1; union { id_t id; }; int ids[3]; struct outer *next; }` and `work()`.
+    /// `struct outer { int bit:1; union { id_t id; }; int ids[3]; struct outer *next; }` and
+    /// `work(struct outer *next, struct outer outer, id_t id)`.
     fn sample() -> Vec<u8> {
         let strings = b"\0outer\0bit\0id\0ids\0next\0work\0";
         let info = |kind: u32, members: u32| kind << 24 | members;
@@ -224,7 +253,8 @@ mod tests {
             &[0, info(kind::PTR, 0), 6],
             &[1, 1 << 31 | info(kind::STRUCT, 4), 32],
             &[7, 1, 1 << 24, 0, 3, 32, 14, 4, 64, 18, 5, 192],
-            &[23, info(kind::FUNC, 0), 0],
+            &[23, info(kind::FUNC, 0), 8],
+            &[0, info(kind::FUNC_PROTO, 3), 0, 18, 5, 1, 6, 11, 2],
         ];
         let types = types.concat();
         let len = types.len() as u32 * 4;
@@ -247,6 +277,13 @@ mod tests {
     }
 
     #[test]
+    fn a_parameter_lies_after_all_the_words_of_those_before_it() {
+        let types = KernelTypes::parse(sample()).unwrap();
+        let positions = ["next", "outer", "id", "ids"].map(|name| types.position("work", name).ok());
+        assert_eq!(positions, [Some(0), Some(1), Some(5), None]);
+    }
+
+    #[test]
     fn damaged_btf_never_panics_or_hangs() {
         for at in 0..sample().len() {
             for byte in [0, 2, 3, 4, 6, 0xff] {
@@ -254,6 +291,7 @@ mod tests {
                 bytes[at] = byte;
                 if let Some(types) = KernelTypes::parse(bytes) {
                     assert!(types.field("outer", "ids.missing").is_err());
+                    assert!(types.position("work", "missing").is_err());
                 }
             }
         }
