@@ -117,7 +117,7 @@ fn one_switch_puts_the_broker_in_systemds_place_and_its_clients_run_containers()
     let _guard = Guard::enforcing();
     assert_a_service_runs_from_the_image();
     thread::scope(|scope| {
-        let container = scope.spawn(|| assert_nspawn_boots("--network-veth"));
+        let container = scope.spawn(|| assert_nspawn_boots("--network-veth --machine debian-trixie"));
         let link = || sh("ls /sys/class/net | grep ^ns- || true");
         eventually("the host has its end", || container.is_finished() || !link().is_empty());
         if !container.is_finished() {
@@ -125,7 +125,7 @@ fn one_switch_puts_the_broker_in_systemds_place_and_its_clients_run_containers()
         }
     });
     let log = || sh("journalctl --unit isons-daemon.service");
-    eventually("the broker has logged it", || log().contains(&format!("linked {ANN}-nspawn-system to the host")));
+    eventually("the broker has logged it", || log().contains(&format!("linked {ANN}-nspawn-de")));
 
     sh(&format!("systemctl stop {SWITCH}"));
     assert!(doctor().starts_with("missing: nobody serves"), "{}", doctor());

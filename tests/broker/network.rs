@@ -44,8 +44,12 @@ fn a_namespace_has_at_most_sixteen_links() {
         let fields = json!({ "networkNamespaceFileDescriptor": 1, "mode": "veth", "namespaceInterfaceName": name });
         broker().call(ALICE, "AddNetworkToUserNamespace", fields, &[&namespace, &network])
     };
-    assert_eq!(refusal(add("eth%d".into())), "InvalidParameter namespaceInterfaceName");
-    (0..16).for_each(|n| drop(add(format!("eth{n}")).expect("a link")));
+    for unfit in ["eth%d", "", "12", "all", "..", "a b", "a:b", "a/b", "sixteen-letters-"] {
+        assert_eq!(refusal(add(unfit.into())), "InvalidParameter namespaceInterfaceName", "{unfit}");
+    }
+    // Any name will do that systemd takes.
+    ["0a", "_b", "c+d@e"].into_iter().for_each(|name| drop(add(name.into()).expect(name)));
+    (3..16).for_each(|n| drop(add(format!("eth{n}")).expect("a link")));
     assert_eq!(refusal(add("eth16".into())), "TooManyNetworkInterfaces");
 }
 

@@ -81,7 +81,7 @@ fn bad_parameters_are_named(service: Service) {
         (json!({ "name": "a", "size": 0 }), "size"),
         (json!({ "name": "a" }), "size"),
         (json!({ "name": "a/b:c", "size": 1 }), "name"),
-        (json!({ "name": "n".repeat(18), "size": 1 }), "name"),
+        (json!({ "name": "n".repeat(256), "size": 1 }), "name"),
         (json!({ "name": "a", "size": BLOCK, "target": u32::MAX - BLOCK + 1 }), "target"),
         (json!({ "name": "a", "size": 1, "colour": "red" }), "colour"),
     ] {

@@ -90,6 +90,26 @@ fn a_taken_or_unfit_name_is_mangled_on_request() {
 }
 
 #[test]
+fn any_machine_name_gets_a_lease_of_its_own_and_the_same_one_each_time() {
+    // A directory's uids leave the least room for a name.
+    for uid in [ALICE, 2_000_100_000] {
+        let allocate = |namespace: &_, wish| broker().allocate(uid, namespace, wish, 1);
+        let longest = format!("nspawn-{}", "m".repeat(64));
+        let wishes = ["nspawn-debian-trixie", "nspawn-debian-trixie2", "nspawn-a.example.org", &longest, ""];
+        let leases = wishes.map(|wish| {
+            let namespace = new_namespace(uid);
+            let name = allocate(&namespace, wish).expect(wish).fields["name"].as_str().expect("a name").to_owned();
+            assert!(name.starts_with(&format!("{uid}-")) && name.len() <= 22, "{name}");
+            (namespace, name)
+        });
+        let ([(first, name), ..], second) = (leases, new_namespace(uid));
+        assert_eq!(refusal(allocate(&second, wishes[0])), "NameExists");
+        drop(first);
+        eventually("the name is free", || allocate(&second, wishes[0]).is_ok_and(|it| it.fields["name"] == name));
+    }
+}
+
+#[test]
 fn a_slow_client_holds_up_nobody() {
     let (silent, halting, deaf) = (broker().connect(BOB), broker().connect(BOB), broker().connect(BOB));
     halting.send(br#"{"method":"org.varlink."#, &[]).expect("send");

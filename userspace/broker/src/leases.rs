@@ -6,7 +6,7 @@ use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use isons_ebpf_common::broker::{BLOCKS, Grant, MAX_LEASES};
+use isons_ebpf_common::broker::{Grant, MAX_LEASES};
 use isons_idmap::BLOCK;
 use isons_sys::ns::UserNs;
 
@@ -147,7 +147,7 @@ impl Leases {
     /// The leases that would make [`Self::add`] fail. Their namespaces may be gone.
     pub(crate) fn in_the_way(&self, namespace: &UserNs, applicant: &Applicant, weight: usize) -> Result<Vec<u32>> {
         let mut serials = Vec::from_iter(self.tables.serial_of(namespace.inode() as u32)?);
-        serials.extend(Name::new(&applicant.name).and_then(|name| self.by_name.get(&name)));
+        serials.extend(self.by_name.get(&Name::shorten(&applicant.name)));
         let is_full = self.by_serial.len() >= MAX_LEASES as usize;
         if is_full || self.is_over_limit(applicant, weight) {
             let rivals = self.all().filter(|lease| is_full || lease.account == applicant.account);
@@ -161,17 +161,15 @@ impl Leases {
     }
 
     fn choose_name(&self, applicant: &Applicant) -> Result<Name> {
-        let mut name = Name::new(&applicant.name);
-        loop {
-            match name {
-                Some(name) if !self.by_name.contains_key(&name) => return Ok(name),
-                _ if applicant.mangle => name = Some(Name::mangle(&applicant.name, fastrand::u32(..))),
-                _ => {
-                    let reason = "a live namespace has that name; choose another, or set mangleName";
-                    return Err(Refusal::namespace("NameExists", reason));
-                }
+        let mut name = Name::shorten(&applicant.name);
+        while self.by_name.contains_key(&name) {
+            if !applicant.mangle {
+                let reason = "a live namespace has that name; choose another, or set mangleName";
+                return Err(Refusal::namespace("NameExists", reason));
             }
+            name = Name::mangle(&applicant.name, fastrand::u32(..));
         }
+        Ok(name)
     }
 
     fn index(&mut self, lease: Lease, by_name: bool) {
@@ -267,8 +265,8 @@ impl Leases {
 
     /// The lease that has `id` from the pools.
     pub(crate) fn holding(&self, id: u32) -> Option<&Lease> {
-        let start = if id >= BLOCKS.0 { id - id % BLOCK } else { id };
-        self.get(*self.by_start.get(&start)?)
+        let starting_at = |start| self.get(*self.by_start.get(&start)?);
+        [id, id - id % BLOCK].into_iter().filter_map(starting_at).find(|lease| lease.holds(id))
     }
 
     /// The leases whose ids come from the blocks of `parent`.

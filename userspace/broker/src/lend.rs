@@ -16,7 +16,7 @@ use crate::broker::Broker;
 use crate::call::{Answer, Call, NAMESPACE};
 use crate::lease::{Details, Lease, MAX_DELEGATIONS};
 use crate::leases::Applicant;
-use crate::name::{MAX_LENGTH, Name};
+use crate::name::{MAX_WISH_LENGTH, Name};
 use crate::refusal::{Refusal, Result};
 use crate::{HOST_NAMESPACE, Size, lock, supply};
 
@@ -229,8 +229,8 @@ fn applicant(broker: &Broker, call: &mut Call) -> Result<Applicant> {
     let prefix = if call.peer.is_root() { String::new() } else { format!("{}-", call.peer.uid) };
     let (wanted, mangle): (String, _) = (call.take("name")?, call.flag("mangleName")?);
     let name = format!("{prefix}{wanted}");
-    if !mangle && (wanted.is_empty() || Name::new(&name).is_none()) {
-        let reason = format!("a name has 1 to {} letters, digits, `_` or `-`", MAX_LENGTH - prefix.len());
+    if !mangle && !Name::may_be_wished(&wanted) {
+        let reason = format!("a name has at most {MAX_WISH_LENGTH} letters, digits, `_`, `-` or `.`");
         return Err(Refusal::invalid("name", reason));
     }
     Ok(Applicant { name, mangle, account: call.peer.account, limit: broker.limits.ranges })

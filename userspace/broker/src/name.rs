@@ -2,10 +2,13 @@
 
 use std::fmt::{self, Display};
 
+use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
 /// With this, `ns-NAME-65535` fits the 31 bytes of a user name.
 pub(crate) const MAX_LENGTH: usize = 22;
+/// A longer name than [`MAX_LENGTH`] is shortened. systemd-nspawn puts a whole host name in its own.
+pub(crate) const MAX_WISH_LENGTH: usize = 255;
 
 #[derive(Clone, Debug, Deserialize, Hash, PartialEq, Eq, Serialize)]
 pub(crate) struct Name(String);
@@ -13,6 +16,18 @@ pub(crate) struct Name(String);
 impl Name {
     pub(crate) fn new(text: &str) -> Option<Self> {
         ((1..=MAX_LENGTH).contains(&text.len()) && text.chars().all(fits)).then(|| Self(text.into()))
+    }
+
+    pub(crate) fn may_be_wished(text: &str) -> bool {
+        text.len() <= MAX_WISH_LENGTH && text.chars().all(|character| fits(character) || character == '.')
+    }
+
+    /// `text` itself if it fits, or else a name that follows from it.
+    pub(crate) fn shorten(text: &str) -> Self {
+        Self::new(text).unwrap_or_else(|| {
+            let hash = digest(&SHA256, text.as_bytes());
+            Self::mangle(text, u32::from_be_bytes(std::array::from_fn(|byte| hash.as_ref()[byte])))
+        })
     }
 
     /// As much of `text` as fits, and a suffix that sets it apart. A leading uid always fits.

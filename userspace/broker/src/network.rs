@@ -35,7 +35,8 @@ fn add_veth(broker: &Broker, call: &mut Call) -> Result<Answer> {
     let chosen = call.take::<Option<String>>(INTERFACE)?;
     let name = chosen.clone().unwrap_or_else(|| "host0".into());
     if !is_interface_name(&name) {
-        let reason = "an interface name is a letter and up to 14 letters, digits, `_`, `-` or `.`";
+        let reason = "an interface name has 1 to 15 visible ASCII characters but `/`, `:` and `%`, and is not a number, \
+                      `.`, `..`, `all` or `default`";
         return Err(Refusal::invalid(INTERFACE, reason));
     }
     let namespace = call.namespace(broker)?;
@@ -125,8 +126,10 @@ fn announce(broker: &Broker, call: &Call, lease: &Lease, host: &End, inside: Opt
     broker.log.note(call.peer.account, format_args!("linked {} to the host by {}", lease.name, host.name));
 }
 
+/// As systemd has it.
 fn is_interface_name(name: &str) -> bool {
     name.len() < libc::IFNAMSIZ
-        && name.starts_with(|first: char| first.is_ascii_alphabetic())
-        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
+        && name.bytes().all(|byte| byte.is_ascii_graphic() && !b"/:%".contains(&byte))
+        && !name.bytes().all(|byte| byte.is_ascii_digit())
+        && ![".", "..", "all", "default"].contains(&name)
 }
