@@ -20,7 +20,7 @@ use crate::support::daemon::broker;
 use crate::support::disk::{self, foreign_tree, open, owner, path_of};
 use crate::support::process::{attempt, enter, from_child, inside, new_namespace};
 use crate::support::varlink::refusal;
-use crate::support::{ALICE, BOB, FOREIGN, MOUNTS, sh};
+use crate::support::{ALICE, BOB, FOREIGN, MOUNTS, sh, unique_name};
 
 fn attach(mount: &Mount) {
     mount.attach(open("/tmp")).expect("attach");
@@ -83,13 +83,16 @@ fn anything_else_is_refused() {
 #[test]
 fn a_bind_mount_does_not_make_anothers_tree_the_callers() {
     let (namespace, bobs) = (broker().borrow(ALICE).namespace, foreign_tree(BOB));
-    let decoy = disk::subdirectory(&disk::directory(ALICE, 0o755), "decoy", ALICE, 0o755);
+    let home = disk::directory(ALICE, 0o755);
+    let decoy = disk::subdirectory(&home, "decoy", ALICE, 0o755);
+    sh(&format!("chmod 755 {}/..", bobs.display()));
     let disguised = from_child(|| {
         setns(&namespace, CloneFlags::CLONE_NEWUSER)?;
         unshare(CloneFlags::CLONE_NEWNS)?;
         mount(Some(&bobs), &decoy, None::<&str>, MsFlags::MS_BIND, None::<&str>)?;
         File::open(&decoy)
     });
+    sh(&format!("chmod 700 {}", home.display()));
     assert_eq!(refusal(broker().mount_directory(ALICE, &namespace, &disguised, json!({}))), "PermissionDenied");
 }
 
@@ -182,6 +185,38 @@ fn a_user_can_start_a_foreign_tree_in_a_directory_of_their_own() {
         assert_eq!(refusal(make(&home, json!({ "name": name }))), "InvalidParameter name");
     }
     assert_eq!([&home, &bobs].map(|directory| fs::read_dir(directory).expect("list").count()), [3, 0]);
+}
+
+#[test]
+fn a_foreign_tree_that_other_users_can_reach_is_neither_mounted_nor_made() {
+    let namespace = broker().borrow(ALICE).namespace;
+    let outcomes = |uid, parent: &Path| {
+        let tree = disk::subdirectory(parent, &unique_name(), FOREIGN, 0o700);
+        let fields = json!({ "parentFileDescriptor": 0, "name": unique_name() });
+        [
+            broker().mount_directory(uid, &namespace, &open(tree), json!({})).map(drop),
+            broker().connect(uid).call(&format!("{MOUNTS}.MakeDirectory"), fields, &[&open(parent)]).map(drop),
+        ]
+    };
+    let below = |owner, mode| disk::subdirectory(&disk::directory(owner, mode), "trees", ALICE, 0o755);
+    // A closed directory does not keep out its own owner, and anyone can become a foreign one.
+    for (owner, mode) in [(ALICE, 0o755), (ALICE, 0o710), (ALICE, 0o701), (BOB, 0o700), (FOREIGN, 0o700)] {
+        let parent = below(owner, mode);
+        for outcome in outcomes(ALICE, &parent) {
+            let refused = outcome.expect_err("others can reach it");
+            assert!(refused.fields["reason"].to_string().contains("chmod 700"), "{refused:?}");
+        }
+        assert_eq!(fs::read_dir(parent).expect("list").count(), 1);
+    }
+    assert_eq!(outcomes(0, &below(0, 0o755)).map(refusal), ["PermissionDenied"; 2]);
+
+    let point = below(ALICE, 0o700);
+    Mount::bind(open(disk::directory(ALICE, 0o755))).and_then(|copy| copy.attach(open(&point))).expect("mount");
+    for (uid, parent) in
+        [(ALICE, below(ALICE, 0o700)), (ALICE, below(0, 0o700)), (ALICE, point), (0, below(BOB, 0o700))]
+    {
+        outcomes(uid, &parent).into_iter().for_each(|outcome| outcome.expect("it is private"));
+    }
 }
 
 #[test]

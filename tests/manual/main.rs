@@ -20,7 +20,7 @@ const HELPERS: &str = r#"
     box() { tree /srv/box; ln /srv/box/bin/sh /srv/box/bin/cat; tar -C /srv/box -c . | docker import - busybox; }
     mkdir -p /run/busybox; ln -sf /bin/busybox /run/busybox/sh
     put() { /run/busybox/sh -c 'echo "$@"' sh "$@"; }
-    home() { install -d -o ann -g ann /home/ann/trees /home/ann/src; tree /home/ann/trees/trixie; }
+    home() { install -d -m 700 -o ann -g ann /home/ann/trees /home/ann/src; tree /home/ann/trees/trixie; }
 "#;
 
 #[test]

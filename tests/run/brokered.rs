@@ -17,7 +17,8 @@ pub(crate) fn daemon() -> Running {
 fn a_foreign_tree_and_an_own_directory_are_mounted_in_both_modes() {
     let (_daemon, home, tree) = (daemon(), Scratch::new(), Scratch::new().with_busybox());
     home.sh(&format!(
-        "cp -a {tree} tree; isons shift tree --from host --to foreign; mkdir src; chown {USER}:{GROUP} . src"
+        "cp -a {tree} tree; isons shift tree --from host --to foreign; mkdir src; chown {USER}:{GROUP} . src
+         chmod 700 ."
     ))
     .prints();
     for mode in ["dynamic", "isolated"] {

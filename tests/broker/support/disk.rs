@@ -30,7 +30,7 @@ pub(crate) fn subdirectory(parent: &Path, name: &str, owner: u32, mode: u32) -> 
 
 /// A tree of the foreign range in a directory of `user`'s. Its file `data` belongs to its id 33.
 pub(crate) fn foreign_tree(user: u32) -> PathBuf {
-    let tree = subdirectory(&directory(user, 0o755), "tree", FOREIGN, 0o755);
+    let tree = subdirectory(&directory(user, 0o700), "tree", FOREIGN, 0o755);
     fs::write(tree.join("data"), "data").expect("write");
     chown(tree.join("data"), Some(FOREIGN + 33), Some(FOREIGN + 33)).expect("chown");
     tree

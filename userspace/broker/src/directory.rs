@@ -7,7 +7,6 @@ use std::os::fd::OwnedFd;
 use std::thread;
 use std::time::Duration;
 
-use isons_ebpf_common::broker::BLOCKS;
 use isons_idmap::{BLOCK, FOREIGN};
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::ns::{MapLine, UserNs};
@@ -120,8 +119,12 @@ fn judge(directory: &OwnedFd, peer: &Peer) -> Result<Mode> {
     let (owner, uid) = (foreign::directory_owner(directory, DIRECTORY)?, peer.uid);
     match FOREIGN.contains(&owner) {
         _ if owner == uid => Ok(Mode::Root),
-        true if peer.is_root() => Ok(Mode::Foreign),
-        true => foreign::require_tree_of(uid, directory).map(|()| Mode::Foreign),
+        true => {
+            if !peer.is_root() {
+                foreign::require_tree_of(uid, directory)?;
+            }
+            foreign::require_privacy(peer, directory).map(|()| Mode::Foreign)
+        }
         false if peer.is_root() => Ok(Mode::Identity),
         false => Err(Refusal::denied(format_args!(
             "the directory belongs to uid {owner}, which is neither you ({uid}) nor the foreign range\n  \
@@ -169,7 +172,7 @@ fn translator(namespace: &UserNs, stored: (u32, u32), count: u32) -> Result<User
 fn map_onto(lines: &[MapLine], stored: u32, count: u32) -> Option<(u32, String)> {
     // Delegated and foreign ranges are not the namespace's own, even where its own ids lie above them.
     let is_passed_through =
-        |line: &&MapLine| line.inside == line.outside && line.count == BLOCK && line.inside >= BLOCKS.0;
+        |line: &&MapLine| line.inside == line.outside && line.count == BLOCK && line.inside >= BLOCK;
     let lowest = lines.iter().min_by_key(|line| (is_passed_through(line), line.inside))?.inside;
     let text = lines.iter().filter_map(|line| {
         let offset = line.inside.checked_sub(lowest)?;

@@ -1,4 +1,4 @@
-//! Trees of the foreign range: whose one is, and `MakeDirectory`, which starts one.
+//! Trees of the foreign range: whose one is, who can reach it, and `MakeDirectory`, which starts one.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -15,16 +15,24 @@ use serde_json::{Value, json};
 use crate::broker::Broker;
 use crate::call::{Answer, Call};
 use crate::in_a_thread;
+use crate::peer::Peer;
 use crate::refusal::{Refusal, Result};
 
 const PARENT: &str = "parentFileDescriptor";
 /// How far above a foreign directory its user's may be.
 const MAX_LEVELS: usize = 16;
+/// How far above a foreign tree the directory that closes it off may be. A client chooses the depth.
+const MAX_DEPTH: usize = 256;
 const NAME_MAX: usize = 255;
 
 fn look_at(file: impl AsFd) -> isons_sys::Result<Statx> {
-    let stat = statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::TYPE | StatxFlags::UID | StatxFlags::MNT_ID);
-    stat.map_err(io::Error::from).to("look at a directory")
+    let wanted = StatxFlags::TYPE | StatxFlags::MODE | StatxFlags::UID | StatxFlags::INO | StatxFlags::MNT_ID;
+    statx(file, "", AtFlags::EMPTY_PATH, wanted).map_err(io::Error::from).to("look at a directory")
+}
+
+fn parent_of(directory: &OwnedFd) -> isons_sys::Result<OwnedFd> {
+    let flags = OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
+    openat(directory, "..", flags, Mode::empty()).to("open the directory above")
 }
 
 /// Refuses any other file, as the field `parameter`.
@@ -46,9 +54,8 @@ pub(crate) fn require_tree_of(uid: u32, directory: &OwnedFd) -> Result<()> {
     let mount = look_at(directory)?.stx_mnt_id;
     let mut above: Option<OwnedFd> = None;
     for _ in 0..MAX_LEVELS {
-        let flags = OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
-        let parent = openat(above.as_ref().unwrap_or(directory), "..", flags, Mode::empty());
-        let stat = look_at(above.insert(parent.to("open the directory above")?))?;
+        let parent = parent_of(above.as_ref().unwrap_or(directory))?;
+        let stat = look_at(above.insert(parent))?;
         if stat.stx_mnt_id != mount {
             return refuse("is a mount of its own, so nothing shows whose it is");
         } else if stat.stx_uid == uid {
@@ -58,6 +65,30 @@ pub(crate) fn require_tree_of(uid: u32, directory: &OwnedFd) -> Result<()> {
         }
     }
     refuse(&format!("has no directory of yours within {MAX_LEVELS} levels above, on its mount"))
+}
+
+/// Any user can act as any foreign id, so a tree's own modes keep nobody out. `directory`, or one above it, must.
+pub(crate) fn require_privacy(peer: &Peer, directory: &OwnedFd) -> Result<()> {
+    let is_trusted = |owner| !FOREIGN.contains(&owner) && (peer.is_root() || [0, peer.uid].contains(&owner));
+    // With an ACL, the group's bits are the most that any named user or group gets.
+    let is_closed = |stat: &Statx| stat.stx_mode & 0o011 == 0 && is_trusted(stat.stx_uid);
+    let mut above: Option<OwnedFd> = None;
+    let mut last = None;
+    for _ in 0..MAX_DEPTH {
+        let current = above.as_ref().unwrap_or(directory);
+        let stat = look_at(current)?;
+        let place = Some((stat.stx_mnt_id, stat.stx_dev_major, stat.stx_dev_minor, stat.stx_ino));
+        if is_closed(&stat) {
+            return Ok(());
+        } else if std::mem::replace(&mut last, place) == place {
+            break;
+        }
+        above = Some(parent_of(current)?);
+    }
+    Err(Refusal::denied(
+        "other users can reach this directory, and so could read and change a foreign-owned tree there\n  \
+         help: run `chmod 700` on a directory of yours above the tree, such as your home",
+    ))
 }
 
 pub(crate) fn make_directory(broker: &Broker, call: &mut Call) -> Result<Answer> {
@@ -74,6 +105,7 @@ pub(crate) fn make_directory(broker: &Broker, call: &mut Call) -> Result<Answer>
         let reason = format!("the parent directory belongs to uid {owner}, not to you ({})", peer.uid);
         return Err(Refusal::denied(reason));
     }
+    require_privacy(&peer, &parent)?;
 
     // As the caller, who can put another directory in its place. Only one of theirs is then given away.
     let made = in_a_thread(|| {

@@ -88,7 +88,7 @@ fn brokered() -> Vec<Step> {
         Step::new("isons daemon 2> /dev/null &")
             .says("Root starts the broker, and gives a tree in alice's home to the foreign range.")
             .until("test -S /run/isons/broker"),
-        Step::new("mkdir -p ~alice/tree/bin && cp /bin/busybox ~alice/tree/bin/sh"),
+        Step::new("chmod 700 ~alice && mkdir -p ~alice/tree/bin && cp /bin/busybox ~alice/tree/bin/sh"),
         Step::new("isons shift ~alice/tree --from host --to foreign"),
         Step::new("su alice -c 'isons run --isolated --user 4000000000 --rootfs ~/tree -- sh -c \"echo pid \\$\\$; id -u; ls -ln /\"'")
             .says("She runs it as a container with the whole range, with no subuid entry and no setuid program.")
