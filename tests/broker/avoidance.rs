@@ -2,11 +2,15 @@
 //!
 //! Each test leaves the broker one range to lend, and then puts something in its way.
 
+use std::fs::{self, File};
+
+use serde_json::json;
+
 use crate::support::daemon::broker;
 use crate::support::pool::{FREE_BLOCK, FREE_ID, LAST, add, assert_blocked_by, assert_lends, reserve_all_but_one};
-use crate::support::process::mapped_namespace;
+use crate::support::process::{mapped_namespace, new_namespace};
 use crate::support::varlink::refusal;
-use crate::support::{ALICE, BLOCK, BOB, sh};
+use crate::support::{ALICE, BLOCK, BOB, RESOURCE, eventually, sh};
 
 #[test]
 fn a_range_comes_back_when_its_namespace_dies_and_not_before() {
@@ -61,8 +65,30 @@ fn a_restart_forgets_no_live_range_and_keeps_no_dead_one() {
     stop(nix::sys::signal::Signal::SIGKILL);
     drop(casualty);
 
-    let unused = crate::support::process::new_namespace(BOB);
+    let unused = new_namespace(BOB);
     assert_eq!(refusal(broker().allocate(BOB, &unused, &survivor.name, 1)), "NameExists");
     assert_lends(1, FREE_ID);
     assert_blocked_by(BLOCK, FREE_BLOCK, survivor);
+}
+
+/// systemd-nsresourced holds its lock from asking userdb about a range until it has written the maps.
+#[test]
+fn a_range_that_nsresourced_is_about_to_map_is_not_lent() {
+    let _reserved = reserve_all_but_one();
+    fs::create_dir_all("/run/systemd/nsresource/registry").expect("mkdir");
+    let lock = File::create("/run/systemd/nsresource/registry/lock").expect("open");
+    lock.lock().expect("lock");
+    let (ours, connection) = (new_namespace(ALICE), broker().connect(ALICE));
+    let fields = json!({ "name": "late", "size": BLOCK, "userNamespaceFileDescriptor": 0 });
+    let call = json!({ "method": format!("{RESOURCE}.AllocateUserRange"), "parameters": fields });
+    connection.send(format!("{call}\0").as_bytes(), &[&ours]).expect("send");
+    eventually("the broker has picked the range", || {
+        let fields = json!({ "uid": FREE_BLOCK, "service": "io.isons.Broker" });
+        broker().connect(0).call("io.systemd.UserDatabase.GetUserRecord", fields, &[]).is_ok()
+    });
+    let map = format!("0 {FREE_BLOCK} {BLOCK}");
+    let theirs = mapped_namespace(BOB, &map, &map);
+    lock.unlock().expect("unlock");
+    assert_eq!(refusal(connection.receive().expect("an answer")), "NoDynamicRange");
+    assert_blocked_by(BLOCK, FREE_BLOCK, theirs);
 }

@@ -10,6 +10,7 @@ use nix::sys::signal::Signal;
 use crate::guarded::Guard;
 use crate::support::daemon::{self, SOCKET};
 use crate::support::image::{HERE, prepare, repart};
+use crate::support::pool::add;
 use crate::support::{ALICE, Service, eventually, sh};
 
 const ANN: u32 = 4100;
@@ -102,7 +103,7 @@ fn doctor() -> String {
 #[test]
 fn one_switch_puts_the_broker_in_systemds_place_and_its_clients_run_containers() {
     let (_units, _) = (Units::install(), image());
-    sh(&format!("systemctl start {THEIRS} isons-daemon.service"));
+    sh(&format!("systemctl start {THEIRS} isons-daemon.socket isons-daemon.service"));
     let earlier = Service(SOCKET).borrow(ALICE);
     assert!(doctor().starts_with("ok: systemd"), "{}", doctor());
 
@@ -129,6 +130,16 @@ fn one_switch_puts_the_broker_in_systemds_place_and_its_clients_run_containers()
 
     sh(&format!("systemctl stop {SWITCH}"));
     assert!(doctor().starts_with("missing: nobody serves"), "{}", doctor());
+}
+
+#[test]
+#[ignore = "slow: boots a container"]
+fn beside_a_directory_service_a_container_boots_from_the_manuals_pool() {
+    let (_units, _, _service) = (Units::install(), image(), crate::named_pool::directory_service());
+    let _options = add("/etc/default/isons", "ISONS_DAEMON_OPTIONS=--pool 3221225472:268435456");
+    sh(&format!("systemctl start {SWITCH}"));
+    assert!(Service("/run/systemd/io.systemd.NamespaceResource").borrow(ALICE).start >= 3 << 30);
+    assert_nspawn_boots("");
 }
 
 #[test]

@@ -277,7 +277,7 @@ fn damage_beyond_the_start_of_a_large_image_is_an_error_to_its_reader() {
 }
 
 #[test]
-fn the_hosts_namespace_counts_as_none_and_may_be_left_to_root() {
+fn the_hosts_namespace_counts_as_none_and_is_left_to_root_by_default() {
     let (image, host) = (Image::new(), open("/proc/self/ns/user"));
     let mount = |service: Service, uid, namespace: Option<&dyn AsFd>| {
         let fields = json!({ "imageFileDescriptor": 0, "userNamespaceFileDescriptor": namespace.map(|_| 1) });
@@ -287,12 +287,12 @@ fn the_hosts_namespace_counts_as_none_and_may_be_left_to_root() {
         assert!(fstatvfs(&reply.fds[0]).expect("statvfs").flags().contains(FsFlags::ST_NOSUID));
         Ok(())
     };
-    mount(broker(), ALICE, None).and(mount(broker(), ALICE, Some(&host))).expect("mount");
-    daemon::start(Command::new("isons").args(["daemon", "--host-mounts", "root"]));
-    let refused = [None, Some(&host as &dyn AsFd)].map(|namespace| refusal(mount(Service(SOCKET), ALICE, namespace)));
-    let by_root = mount(Service(SOCKET), 0, None);
+    let namespaces = [None, Some(&host as &dyn AsFd)];
+    assert_eq!(namespaces.map(|namespace| refusal(mount(broker(), ALICE, namespace))), ["PermissionDenied"; 2]);
+    mount(broker(), 0, None).expect("root may");
+    daemon::start(Command::new("isons").args(["daemon", "--host-mounts", "all"]));
+    let by_a_user = namespaces.map(|namespace| mount(Service(SOCKET), ALICE, namespace));
     daemon::stop(Signal::SIGTERM);
-    assert_eq!(refused, ["PermissionDenied"; 2]);
-    by_root.expect("root may");
+    by_a_user.into_iter().for_each(|mounted| mounted.expect("every user may"));
     assert_no_device_is_left();
 }

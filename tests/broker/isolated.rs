@@ -1,19 +1,20 @@
 //! An ordinary user's isolated namespace gets mounts, cgroups and links, with no range.
 
 use std::fs::{self, File};
+use std::os::unix::net::UnixStream;
 
 use isons_sys::channel::Channel;
 use isons_sys::clone::{User, spawn};
 use isons_sys::ns::UserNs;
 use isons_tests::become_user;
-use nix::sched::CloneFlags;
+use nix::sched::{CloneFlags, unshare};
 use serde_json::json;
 
-use crate::support::daemon::broker;
+use crate::support::daemon::{self, SOCKET, broker};
 use crate::support::disk::{self, open, owner};
-use crate::support::process::{from_child, inside, new_network};
-use crate::support::varlink::refusal;
-use crate::support::{ALICE, BLOCK, BOB, FOREIGN, eventually, unique_name};
+use crate::support::process::{enter, from_child, inside, new_network};
+use crate::support::varlink::{Connection, refusal};
+use crate::support::{ALICE, BLOCK, BOB, FOREIGN, MOUNTS, eventually, unique_name};
 
 fn isolated_namespace(user: u32) -> UserNs {
     let fd = from_child(|| {
@@ -63,4 +64,37 @@ fn once_registered_it_gets_a_cgroup_and_a_link() {
     assert_eq!(make(), Ok(()));
     drop(namespace);
     eventually("the cgroup is removed", || !cgroup.exists());
+}
+
+#[test]
+fn a_process_inside_does_not_act_for_the_owner() {
+    let (namespace, home) = (isolated_namespace(ALICE), disk::directory(ALICE, 0o755));
+    broker();
+    let call = |method: &str| {
+        let fields = json!({ "userNamespaceFileDescriptor": 0, "directoryFileDescriptor": 1 });
+        Connection(UnixStream::connect(SOCKET).expect("connect")).call(method, fields, &[&namespace, &open(&home)])
+    };
+    let assert_refused = || {
+        assert_eq!(refusal(call(&format!("{MOUNTS}.MountDirectory"))), "PermissionDenied");
+        call("org.varlink.service.GetInfo").expect("it may ask");
+    };
+    let done = inside(&namespace, || {
+        assert_refused();
+        unshare(CloneFlags::CLONE_NEWUSER)?;
+        assert_refused();
+        Ok(())
+    });
+    assert_eq!(done, Ok(()));
+
+    // Nor by leaving the connection to another, and taking the evidence along.
+    let orphan = daemon::while_stopped(|| {
+        from_child(|| {
+            enter(&namespace);
+            UnixStream::connect(SOCKET)
+        })
+    });
+    let fields = json!({ "userNamespaceFileDescriptor": 0, "directoryFileDescriptor": 1 });
+    let outcome =
+        Connection(orphan.into()).call(&format!("{MOUNTS}.MountDirectory"), fields, &[&namespace, &open(&home)]);
+    assert_eq!(refusal(outcome), "PermissionDenied");
 }

@@ -19,7 +19,7 @@ fn varlinkctl_can_inspect_and_call_it() {
     assert!([RESOURCE, MOUNTS].iter().all(|name| interfaces.contains(&Value::from(*name))), "{info}");
     // This parses each interface's description.
     let methods = sh(&format!("varlinkctl list-methods {SOCKET}"));
-    assert_eq!(methods.lines().count(), 13, "{methods}");
+    assert_eq!(methods.lines().count(), 14, "{methods}");
 
     let call = |method: &str, fields: &str| sh(&format!("! varlinkctl call {SOCKET} {method} '{fields}' 2>&1"));
     let refused =

@@ -1,11 +1,9 @@
 //! What the broker's programs and their loader share.
 
-/// Blocks of 65,536 ids come from here: the first id, and one past the last.
-pub const BLOCKS: (u32, u32) = (524_288, 1_879_048_192);
-/// Single ids come from here: the first, and one past the last.
-pub const SINGLES: (u32, u32) = (61_184, 65_520);
+/// Where single ids and blocks come from: for each the first id, and one past the last.
+pub type PoolBounds = [[u32; 2]; 2];
 
-/// How many namespaces the tables hold: every range of both pools, and as many registrations.
+/// How many namespaces the tables hold: every range of the default pools, and as many registrations.
 pub const MAX_LEASES: u32 = 65_000;
 /// Room for a hint of each lease's end, which takes 16 bytes.
 pub const DEATH_RING_BYTES: u32 = (MAX_LEASES * 16 + 1).next_power_of_two();
@@ -67,11 +65,61 @@ pub const fn grantee(grant: &Grant) -> u32 {
     (grant[0] >> 32) as u32
 }
 
-/// Whether an extent has an id in either pool.
-pub const fn touches_a_pool(first: u32, count: u32) -> bool {
-    let end = first as u64 + count as u64;
-    (first < BLOCKS.1 && end > BLOCKS.0 as u64) || (first < SINGLES.1 && end > SINGLES.0 as u64)
+/// Where a generation of programs stands: [`IN_FORCE`], or the [`Hook`] on trial, a namespace's inode and its one id.
+///
+/// Until it is in force, a generation binds no borrower and changes no lease. Only the hook on trial acts, and it
+/// takes that namespace for a borrower of that id.
+pub type Stage = [u32; 3];
+/// The start of the [`Stage`] of a generation that has passed its trial.
+pub const IN_FORCE: u32 = u32::MAX;
+
+macro_rules! hooks {
+    ($($hook:ident($($parameter:literal),*),)*) => {
+        /// What the programs attach to. Each program has the name of its hook.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[allow(non_camel_case_types)]
+        pub enum Hook {
+            $($hook,)*
+        }
+
+        /// Each hook, its name, and the kernel's names for the parameters that its program reads.
+        pub const HOOKS: &[(Hook, &str, &[&str])] = &[$((Hook::$hook, stringify!($hook), &[$($parameter),*]),)*];
+    };
 }
+hooks! {
+    path_mknod("dir", "dentry"),
+    path_mkdir("dir", "dentry"),
+    path_symlink("dir", "dentry"),
+    path_chown("path", "uid", "gid"),
+    path_rename("old_dir", "flags"),
+    inode_create("dir", "dentry"),
+    inode_mknod("dir", "dentry"),
+    inode_mkdir("dir", "dentry"),
+    inode_symlink("dir", "dentry"),
+    inode_link("dir", "new_dentry"),
+    inode_rename("old_dir", "old_dentry"),
+    inode_setattr("dentry", "attr"),
+    inode_set_acl("idmap", "dentry", "kacl"),
+    inode_setxattr("idmap", "dentry", "name", "value", "size"),
+    file_open("file"),
+    sb_alloc_security(),
+    msg_queue_alloc_security(),
+    sem_alloc_security(),
+    shm_alloc_security(),
+    msg_queue_msgctl("cmd"),
+    sem_semctl("cmd"),
+    shm_shmctl("cmd"),
+    key_alloc("key"),
+    key_permission("key_ref", "need_perm"),
+    task_fix_setgroups(),
+    capable("cred", "ns", "cap"),
+    retire_userns_sysctls("ns"),
+}
+
+/// How many parameters of one hook a program may read.
+pub const MAX_PARAMETERS: usize = 5;
+/// For each of [`HOOKS`], the place of each of its parameters among the running kernel's arguments.
+pub type Positions = [[u32; MAX_PARAMETERS]; HOOKS.len()];
 
 /// An index into the table of offsets that the loader fills from the running kernel's BTF.
 #[derive(Clone, Copy, Debug)]
@@ -129,8 +177,6 @@ pub enum Offset {
     FileFlags,
     FilePath,
     FileInode,
-    /// Where the dentry lies among the arguments of the hook `inode_setattr`.
-    SetattrDentry,
     AttrValid,
     AttrUid,
     AttrGid,
@@ -143,19 +189,3 @@ pub enum Offset {
 pub type Offsets = [u32; Offset::AclLength as usize + 1];
 /// In place of a field that this kernel lacks.
 pub const NO_OFFSET: u32 = u32::MAX;
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_extent_touches_a_pool_by_a_single_id() {
-        for (first, end) in [BLOCKS, SINGLES] {
-            assert!(!touches_a_pool(first - 10, 10));
-            assert!(touches_a_pool(first - 10, 11));
-            assert!(touches_a_pool(end - 1, 1));
-            assert!(!touches_a_pool(end, 1));
-        }
-        assert!(touches_a_pool(0, u32::MAX));
-    }
-}

@@ -5,13 +5,15 @@ use std::sync::Mutex;
 use isons_idmap::FOREIGN;
 use nix::unistd::Pid;
 
+use crate::bounds::Bounds;
 use crate::kernel::Sightings;
 use crate::leases::Leases;
 use crate::log::Log;
 use crate::peer::Peer;
+use crate::refusal::Refusal;
 use crate::subordinates::Subordinates;
 use crate::supply::Supply;
-use crate::{Error, Limits, lock};
+use crate::{Error, Limits, Options, lock};
 
 /// No lock is held while a client's descriptor is in use. `leases` is never held during a lookup
 /// through NSS either, for that may come back to us as a userdb call.
@@ -19,6 +21,8 @@ pub(crate) struct Broker {
     pub(crate) limits: Limits,
     /// Whether users other than root may mount an image for the host's own namespace.
     pub(crate) host_mounts_for_all: bool,
+    /// Whether the kernel has isolated namespaces.
+    has_isolation: bool,
     pub(crate) leases: Mutex<Leases>,
     /// Held while leases are ended, and taken before the other locks.
     pub(crate) ending: Mutex<()>,
@@ -29,13 +33,23 @@ pub(crate) struct Broker {
 
 impl Broker {
     /// Takes over `leases`, and ends those whose namespace went in the meantime.
-    pub(crate) fn restore(leases: Leases, sightings: Sightings, limits: Limits) -> Result<Self, Error> {
-        let supply = Supply::new(sightings, leases.all().flat_map(|lease| lease.ranges_from_the_pools()))?;
+    pub(crate) fn restore(
+        leases: Leases,
+        sightings: Sightings,
+        has_isolation: bool,
+        options: &Options,
+    ) -> Result<Self, Error> {
+        let lent = leases.all().flat_map(|lease| lease.ranges_from_the_pools());
+        let supply = Supply::new(Bounds::of(options.pool.as_ref()), sightings, lent)?;
+        if let Some(reason) = supply.require_known_ids().as_ref().err().and_then(Refusal::reason) {
+            tracing::warn!("no ids are lent: {reason}");
+        }
         let ended = leases.revoked();
         tracing::info!("took over {} leases", leases.all().count() - ended.len());
         let broker = Self {
-            limits,
-            host_mounts_for_all: true,
+            limits: options.limits,
+            host_mounts_for_all: options.host_mounts_for_all,
+            has_isolation,
             leases: Mutex::new(leases),
             ending: Mutex::default(),
             supply,
@@ -64,6 +78,7 @@ impl Broker {
             account: account.map_or(uid, |account| if account == 0 { u32::MAX } else { account }),
             is_transient: is_foreign || lease.is_some(),
             delegator: lease.filter(|lease| !is_foreign && !lease.details.delegated.is_empty()).map(|it| it.serial),
+            may_be_isolated: self.has_isolation,
         }
     }
 }

@@ -31,6 +31,17 @@ pub enum Error {
         /// The list, as the boot option `lsm=` takes it.
         active: String,
     },
+    /// The programs do not work on this kernel.
+    #[error(
+        "the fence failed its trial on this kernel, so nothing is lent: the program for `{hook}` {fault}\n  \
+         help: run a later isons or an earlier kernel; the fence of an earlier daemon stays in force"
+    )]
+    Unproven {
+        /// The LSM hook.
+        hook: &'static str,
+        /// What its program did.
+        fault: String,
+    },
     /// There is nowhere to pin the programs.
     #[error("no BPF file system is mounted\n  help: run `mount -t bpf bpf /sys/fs/bpf`")]
     NoBpfFs,

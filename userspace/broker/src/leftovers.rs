@@ -1,7 +1,7 @@
 //! The ids that still own something in the kernel which has no namespace.
 //!
 //! A key lives for as long as any keyring links to it, and root cannot remove it. The fence keeps lent ids off the
-//! host's System V objects, but that of version 0.1.0 did not.
+//! host's System V objects, but a lease may date from an older fence that did not.
 
 use std::collections::BTreeSet;
 use std::fs;

@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::ops::Range;
 
-use isons_ebpf_common::broker::BLOCKS;
 use isons_idmap::{BLOCK, FOREIGN};
 use isons_sys::ns::{MapLine, UserNs};
 use isons_sys::{Call as _, in_child};
@@ -45,7 +44,7 @@ struct Request {
 }
 
 impl Request {
-    fn take(call: &mut Call) -> Result<Self> {
+    fn take(call: &mut Call, pool: Range<u32>) -> Result<Self> {
         let kind = call.take::<Option<Kind>>("type")?.unwrap_or_default();
         let count: u32 = call.take("size")?;
         let size = match (kind, count) {
@@ -67,7 +66,7 @@ impl Request {
             "with the type \"self\" the target is 0 or left out"
         } else if first.checked_add(count).is_none() {
             "the range would pass the last id, 4294967294"
-        } else if (blocks > 0 && touches(BLOCKS.0..BLOCKS.1)) || (foreign && touches(FOREIGN)) {
+        } else if (blocks > 0 && touches(pool)) || (foreign && touches(FOREIGN)) {
             "the range would cover ids that are mapped onto themselves"
         } else {
             return Ok(Self { size, target, blocks, foreign });
@@ -94,9 +93,12 @@ impl Request {
 
 pub(crate) fn allocate(broker: &Broker, call: &mut Call) -> Result<Answer> {
     let applicant = applicant(broker, call)?;
-    let request = Request::take(call)?;
+    let request = Request::take(call, broker.supply.bounds.blocks.clone())?;
     let namespace = call.namespace(broker)?;
     call.finish()?;
+    if request.size.is_some() || request.blocks > 0 || request.foreign {
+        broker.supply.require_known_ids()?;
+    }
 
     let parent = namespace.parent()?.filter(|parent| parent.inode() != HOST_NAMESPACE);
     let [mut uid_map, mut gid_map] = match &parent {
@@ -137,6 +139,18 @@ pub(crate) fn allocate(broker: &Broker, call: &mut Call) -> Result<Answer> {
 }
 
 fn borrow_from_pools(broker: &Broker, namespace: &UserNs, applicant: &Applicant, request: &Request) -> Result<Lease> {
+    loop {
+        let lease = reserve(broker, namespace, applicant, request)?;
+        let was_overtaken = broker.supply.was_overtaken(&lease, &broker.leases);
+        if matches!(was_overtaken, Ok(false)) {
+            return Ok(lease);
+        }
+        broker.end([lease.serial].into());
+        was_overtaken?;
+    }
+}
+
+fn reserve(broker: &Broker, namespace: &UserNs, applicant: &Applicant, request: &Request) -> Result<Lease> {
     let mut taken = Vec::new();
     let mut take = |size| broker.supply.take(size, broker).inspect(|ids| taken.push(ids.clone()));
     let mut borrow = || {

@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod bounds;
 mod broker;
 mod call;
 mod cgroup;
@@ -15,6 +16,7 @@ mod error;
 mod foreign;
 mod grant;
 mod image;
+mod isolation;
 mod kernel;
 mod lease;
 mod leases;
@@ -26,6 +28,7 @@ mod methods;
 mod name;
 mod netlink;
 mod network;
+mod nsresourced;
 mod peer;
 mod pool;
 mod prepare;
@@ -40,6 +43,7 @@ mod wire;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use bounds::{NamedPool, PoolError};
 pub use client::{Client, ClientError, Veth};
 pub use error::Error;
 pub use server::Server;
@@ -48,6 +52,7 @@ pub use unload::unload;
 /// Where the broker listens.
 pub const SOCKET: &str = "/run/isons/broker";
 
+const BROKER: &str = "io.isons.Broker";
 const SERVICE: &str = "org.varlink.service";
 const NAMESPACE_RESOURCE: &str = "io.systemd.NamespaceResource";
 const MOUNT_FILE_SYSTEM: &str = "io.systemd.MountFileSystem";
@@ -79,6 +84,10 @@ impl Size {
 pub struct Options {
     /// Also listen where systemd-nsresourced and systemd-mountfsd would.
     pub serve_systemd_paths: bool,
+    /// Let every user mount a signed image without a user namespace, and not only root.
+    pub host_mounts_for_all: bool,
+    /// The ids to lend, in place of systemd's.
+    pub pool: Option<NamedPool>,
     /// What one user may hold.
     pub limits: Limits,
 }

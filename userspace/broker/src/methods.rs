@@ -6,12 +6,13 @@ use serde_json::json;
 use crate::broker::Broker;
 use crate::call::{Answer, Call};
 use crate::refusal::{Refusal, Result};
-use crate::{MOUNT_FILE_SYSTEM, NAMESPACE_RESOURCE, SERVICE, USER_DATABASE};
-use crate::{cgroup, directory, foreign, grant, image, lend, network, userdb};
+use crate::{BROKER, MOUNT_FILE_SYSTEM, NAMESPACE_RESOURCE, SERVICE, USER_DATABASE};
+use crate::{cgroup, directory, foreign, grant, image, lend, network, supply, userdb};
 
 type Method = fn(&Broker, &mut Call) -> Result<Answer>;
 
-const INTERFACES: [(&str, &str); 4] = [
+const INTERFACES: [(&str, &str); 5] = [
+    (BROKER, include_str!("../interfaces/io.isons.Broker.varlink")),
     (MOUNT_FILE_SYSTEM, include_str!("../interfaces/io.systemd.MountFileSystem.varlink")),
     (NAMESPACE_RESOURCE, include_str!("../interfaces/io.systemd.NamespaceResource.varlink")),
     (USER_DATABASE, include_str!("../interfaces/io.systemd.UserDatabase.varlink")),
@@ -22,6 +23,7 @@ fn find(interface: &str, method: &str) -> Option<Method> {
     Some(match (interface, method) {
         (SERVICE, "GetInfo") => info,
         (SERVICE, "GetInterfaceDescription") => describe,
+        (BROKER, "GetPool") => supply::describe,
         (NAMESPACE_RESOURCE, "AllocateUserRange") => lend::allocate,
         (NAMESPACE_RESOURCE, "RegisterUserNamespace") => lend::register,
         (NAMESPACE_RESOURCE, "AddMountToUserNamespace") => grant::add_mount,
@@ -40,9 +42,15 @@ fn find(interface: &str, method: &str) -> Option<Method> {
 pub(crate) fn dispatch(broker: &Broker, name: &str, mut call: Call) -> Result<Answer> {
     let (interface, method) = name.rsplit_once('.').unwrap_or_default();
     let method = find(interface, method).ok_or_else(|| Refusal::not_implemented(name))?;
-    // One with a delegator is judged along with the namespace that it passes.
-    if call.peer.delegator.is_none() && matches!(interface, NAMESPACE_RESOURCE | MOUNT_FILE_SYSTEM) {
-        call.require_lasting_ids()?;
+    if matches!(interface, NAMESPACE_RESOURCE | MOUNT_FILE_SYSTEM) {
+        if call.peer.may_be_isolated {
+            let reason = "the process that connected is in an isolated namespace, or has exited; call from outside";
+            return Err(Refusal::denied(reason));
+        }
+        // One with a delegator is judged along with the namespace that it passes.
+        if call.peer.delegator.is_none() {
+            call.require_lasting_ids()?;
+        }
     }
     method(broker, &mut call).inspect_err(|refusal| {
         if let Some(reason) = refusal.reason() {
@@ -85,6 +93,6 @@ mod tests {
                 methods += 1;
             }
         }
-        assert_eq!(methods, 13);
+        assert_eq!(methods, 14);
     }
 }

@@ -25,6 +25,8 @@ pub(crate) struct Peer {
     pub(crate) is_transient: bool,
     /// The lease that has the peer's lent id, if it has ranges to lend on.
     pub(crate) delegator: Option<u32>,
+    /// Whether the ids may only be those of the owner of the caller's isolated namespace.
+    pub(crate) may_be_isolated: bool,
 }
 
 impl Peer {

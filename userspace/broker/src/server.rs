@@ -18,6 +18,7 @@ use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::{JoinSet, spawn_blocking};
 
+use crate::bounds::Bounds;
 use crate::broker::Broker;
 use crate::call::Call;
 use crate::leases::Leases;
@@ -25,7 +26,7 @@ use crate::listen::Sockets;
 use crate::peer::{Connections, MAX_CONNECTIONS, Peer};
 use crate::refusal::Refusal;
 use crate::wire::{Channel, Response};
-use crate::{Error, Options, image, kernel, methods, prepare, reaper};
+use crate::{Error, Options, image, isolation, kernel, methods, prepare, reaper};
 
 /// How long a client may take over one message, or leave an answer unread.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -47,16 +48,12 @@ impl Server {
     pub fn start(options: &Options, activated: Vec<OwnedFd>) -> Result<Self, Error> {
         prepare::process()?;
         let mut sockets = Sockets::claim(options.serve_systemd_paths)?;
-        let kernel::Kernel { tables, inspector, sightings, deaths } = kernel::load()?;
-        let broker = Broker::restore(Leases::restore(tables, inspector)?, sightings, options.limits)?;
+        let kernel::Kernel { tables, inspector, sightings, deaths, has_isolation } =
+            kernel::load(&Bounds::of(options.pool.as_ref()))?;
+        let broker = Broker::restore(Leases::restore(tables, inspector)?, sightings, has_isolation, options)?;
         image::remove_leftovers();
         sockets.listen(activated)?;
         Ok(Self { broker, sockets, deaths })
-    }
-
-    /// Lets only root mount an image without a user namespace, as systemd-mountfsd does.
-    pub fn reserve_host_mounts_for_root(&mut self) {
-        self.broker.host_mounts_for_all = false;
     }
 
     /// Serves until dropped. Leases and the fence around them outlast it.
@@ -127,7 +124,8 @@ fn interrupt_this_thread() -> nix::Result<Timer> {
 }
 
 /// Answers calls until the client hangs up, or sends something that is no call.
-fn serve(broker: &Broker, peer: Peer, socket: UnixStream) -> zlink::Result<()> {
+fn serve(broker: &Broker, mut peer: Peer, socket: UnixStream) -> zlink::Result<()> {
+    peer.may_be_isolated = peer.may_be_isolated && !isolation::is_outside(&socket, peer.pid);
     let mut channel = Channel::new(socket, Some(PATIENCE))?;
     loop {
         let (call, fds) = match channel.receive() {

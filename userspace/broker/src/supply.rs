@@ -3,19 +3,27 @@
 use std::ops::Range;
 use std::sync::Mutex;
 
-use isons_idmap::{Gids, IdKind, IdRange, Uids};
+use isons_idmap::{Gids, IdKind, IdRange, Printable, Uids};
 use isons_ranges::{Host, Reservations, held_by};
 use isons_sys::scan::Namespace;
 use nix::unistd::{Group, User};
+use serde_json::json;
 
+use crate::bounds::Bounds;
 use crate::broker::Broker;
+use crate::call::{Answer, Call};
 use crate::kernel::Sightings;
+use crate::lease::Lease;
 use crate::leases::Leases;
-use crate::pool::{Pools, Use};
+use crate::pool::Pools;
 use crate::refusal::{Refusal, Result};
-use crate::{Error, HOST_NAMESPACE, Size, leftovers, lock};
+use crate::{Error, HOST_NAMESPACE, Size, leftovers, lock, nsresourced};
 
-pub(crate) struct Supply(Mutex<Stock>);
+pub(crate) struct Supply {
+    pub(crate) bounds: Bounds,
+    host: Host,
+    stock: Mutex<Stock>,
+}
 
 struct Stock {
     pools: Pools,
@@ -27,13 +35,27 @@ struct Stock {
 
 impl Supply {
     pub(crate) fn new(
+        bounds: Bounds,
         sightings: Sightings,
         lent: impl Iterator<Item = Range<u32>>,
     ) -> std::result::Result<Self, Error> {
-        let mut pools = Pools::new(fastrand::usize(..));
-        pools.replace(lent, Use::Lent);
+        let pools = Pools::new(&bounds, lent, fastrand::usize(..));
         let reservations = Reservations::new(Host::new(None)?);
-        Ok(Self(Mutex::new(Stock { pools, reservations, sightings, is_current: false })))
+        let stock = Mutex::new(Stock { pools, reservations, sightings, is_current: false });
+        Ok(Self { bounds, host: Host::new(None)?, stock })
+    }
+
+    /// Refuses if a directory service may hold the ids. No lookup could rule that out: SSSD, for one, gives an
+    /// account its id only when it is first asked for the name.
+    pub(crate) fn require_known_ids(&self) -> Result<()> {
+        let Some(source) = self.host.unlisted_source().filter(|_| !self.bounds.is_named) else { return Ok(()) };
+        let reason = format!(
+            "nsswitch.conf names `{}`, which need not list its accounts, so any id may be somebody's\n  \
+             help: as root, name ids that the directory never uses, as in `isons daemon --pool 3221225472:268435456`; \
+             the service takes that option from ISONS_DAEMON_OPTIONS in /etc/default/isons",
+            Printable::short(&source)
+        );
+        Err(Refusal::namespace("DynamicRangeUnavailable", reason))
     }
 
     /// Sets a free range aside, until it is given back.
@@ -42,7 +64,7 @@ impl Supply {
         if start.is_none() {
             // Leases and sightings only add up. A sweep and a scan drop the namespaces that have gone since.
             broker.sweep();
-            lock(&self.0).is_current = false;
+            lock(&self.stock).is_current = false;
             start = self.take_free(size, &broker.leases)?;
         }
         let start = start.ok_or_else(|| {
@@ -60,7 +82,7 @@ impl Supply {
         // systemd's dynamic users share the pool of single ids, and have no namespace to show for it.
         let mut accounts = Vec::new();
         let taken = loop {
-            let taken = lock(&self.0).take(size, leases);
+            let taken = lock(&self.stock).take(size, leases);
             match taken {
                 Ok(Some(id)) if size == Size::Single && is_account(id) => accounts.push(id),
                 _ => break taken,
@@ -71,15 +93,34 @@ impl Supply {
     }
 
     pub(crate) fn give_back(&self, ids: Range<u32>) {
-        lock(&self.0).pools.unmark(ids, Use::Lent);
+        lock(&self.stock).pools.give_back(ids.start);
+    }
+
+    /// Whether systemd-nsresourced has mapped any of a new lease's ranges. Once the lease is recorded, it learns of
+    /// them through userdb, so only a call that had asked before can still take them.
+    pub(crate) fn was_overtaken(&self, lease: &Lease, leases: &Mutex<Leases>) -> Result<bool> {
+        if lease.ranges().next().is_none() || !nsresourced::await_its_call()? {
+            return Ok(false);
+        }
+        let mut stock = lock(&self.stock);
+        stock.refresh(leases)?;
+        Ok(lease.ranges().any(|ids| stock.pools.is_mapped(&ids)))
     }
 
     /// Keeps the queue of sightings from filling up between calls.
     pub(crate) fn catch_up(&self, leases: &Mutex<Leases>) {
-        if let Err(error) = lock(&self.0).note_sightings(leases) {
+        if let Err(error) = lock(&self.stock).note_sightings(leases) {
             tracing::warn!("{error}");
         }
     }
+}
+
+/// `io.isons.Broker.GetPool`.
+pub(crate) fn describe(broker: &Broker, call: &mut Call) -> Result<Answer> {
+    call.finish()?;
+    broker.supply.require_known_ids()?;
+    let blocks = &broker.supply.bounds.blocks;
+    Ok(json!({ "start": blocks.start, "count": blocks.len() }).into())
 }
 
 fn is_account(id: u32) -> bool {
@@ -88,12 +129,14 @@ fn is_account(id: u32) -> bool {
 
 impl Stock {
     fn take(&mut self, size: Size, leases: &Mutex<Leases>) -> std::result::Result<Option<u32>, Error> {
-        self.note_sightings(leases)?;
-        if !self.is_current {
-            self.scan(leases)?;
-        }
+        self.refresh(leases)?;
         let reserved = self.reservations.current()?;
         Ok(self.pools.take(size, |start| !reserved.overlaps(IdRange::constant(start, size.count()))))
+    }
+
+    fn refresh(&mut self, leases: &Mutex<Leases>) -> std::result::Result<(), Error> {
+        self.note_sightings(leases)?;
+        if self.is_current { Ok(()) } else { self.scan(leases) }
     }
 
     fn note_sightings(&mut self, leases: &Mutex<Leases>) -> std::result::Result<(), Error> {
@@ -101,7 +144,7 @@ impl Stock {
         let was_current = std::mem::take(&mut self.is_current);
         let news = self.sightings.collect()?;
         for (inode, mapped) in news.mapped {
-            not_lent(inode, mapped, leases)?.into_iter().for_each(|ids| self.pools.mark(ids, Use::Mapped));
+            not_lent(inode, mapped, leases)?.into_iter().for_each(|ids| self.pools.mark_as_mapped(ids));
         }
         self.is_current = was_current && !news.is_incomplete;
         Ok(())
@@ -114,7 +157,7 @@ impl Stock {
         for (inode, mapped) in children_of(HOST_NAMESPACE)? {
             used.extend(not_lent(inode, mapped, leases)?);
         }
-        self.pools.replace(used, Use::Mapped);
+        self.pools.replace_mapped(used);
         self.is_current = true;
         self.note_sightings(leases)
     }

@@ -51,3 +51,8 @@ pub fn strict_policy(files: &dyn Files) -> Outcome {
 pub fn systemd_paths_check(files: &dyn Files) -> Check {
     Check { name: "systemd-paths", outcome: varlink::systemd_paths(files::Host(files)) }
 }
+
+/// Asks the broker whether it has ids to lend beside the directory service `source`.
+pub fn broker_pool_check(files: &dyn Files, source: &str) -> Check {
+    Check { name: "broker-pool", outcome: varlink::broker_pool(files::Host(files), source) }
+}

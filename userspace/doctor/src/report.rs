@@ -12,7 +12,7 @@ const MODES: [(&str, &str, &[&str]); 8] = [
     ("isolated", "isons run --isolated", &["isolated-patches", "user-namespaces"]),
     ("range", "isons run --range NAME", &["user-namespaces", "shadow", "pool", "store"]),
     ("fakeroot", "isons run --fakeroot", &["user-namespaces", "unprivileged", "apparmor", "shadow", "newuidmap"]),
-    ("dynamic", "isons run --dynamic", &["user-namespaces", "unprivileged", "apparmor", "bpf-lsm", "broker"]),
+    ("dynamic", "isons run --dynamic", &["user-namespaces", "unprivileged", "apparmor", "bpf-lsm", "broker", "broker-pool"]),
     ("rootfs", "isons run --rootfs DIR", &["user-namespaces", "idmapped-mounts"]),
     ("net", "isons run --net", &["user-namespaces", "net-namespaces"]),
 ];

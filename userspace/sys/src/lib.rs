@@ -17,6 +17,7 @@ pub mod boot;
 pub mod btf;
 pub mod channel;
 pub mod clone;
+pub mod deed;
 pub mod fs_ids;
 pub mod handle;
 pub mod heap;

@@ -6,42 +6,49 @@ use std::sync::Arc;
 
 use aya::{Btf, Ebpf, EbpfLoader, VerifierLogLevel};
 use isons_bpf::{Attached, Attempt as _, take_map};
+use isons_ebpf_common::broker::Hook;
 use isons_sys::btf::KernelTypes;
 use isons_sys::lsm::Modules;
 
+use super::hooks::{self, DEATH_HINT};
 use super::inspector::Layout;
-use super::{Inspector, Kernel, Sightings, Tables, offsets, pins};
+use super::{Inspector, Kernel, Sightings, Tables, offsets, pins, trial};
 use crate::Error;
+use crate::bounds::Bounds;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/broker.bpf.o"));
 
-/// The function whose program hints at a namespace's end.
-const DEATH_HINT: &str = "retire_userns_sysctls";
-/// Hooks that Linux 6.1 lacks, or a kernel without keys.
-const OPTIONAL_HOOKS: [&str; 3] = ["inode_set_acl", "key_alloc", "key_permission"];
-
-/// Puts the programs in force.
-pub(crate) fn load() -> Result<Kernel, Error> {
+/// Puts the programs in force, once they have passed their trial. If they fail it, older ones stay as they are.
+pub(crate) fn load(bounds: &Bounds) -> Result<Kernel, Error> {
     match Modules::active() {
         Some(modules) if modules.has_bpf() => {}
         modules => return Err(Error::NoBpfLsm { active: modules.map_or("...".into(), |list| list.to_string()) }),
     }
     let (directory, links) = pins::make_directories()?;
     let types = KernelTypes::load()?;
-    let mut ebpf = load_tables(&directory, &types)?;
+    let mut ebpf = load_tables(&directory, &types, bounds)?;
+    let attached = attach_all(&mut ebpf, &types)?;
+
+    let tables = Tables::take(&mut ebpf)?;
+    let deaths = take_map(&mut ebpf, "DEATHS")?;
+    let queue = take_map(&mut ebpf, "SIGHTED")?;
+    let lost = take_map(&mut ebpf, "SIGHTINGS_LOST")?;
+    let mut stage = take_map(&mut ebpf, "STAGE")?;
+    let inspector = Arc::new(Inspector::new(Layout::find(&types)?, ebpf)?);
+    let mut sightings = Sightings { queue, lost, inspector: Arc::clone(&inspector) };
+    trial::run(&mut stage, &Vec::from_iter(attached.iter().map(|&(hook, _)| hook)), &mut sightings)?;
 
     // Old and new programs read the same loans, so both may run for a moment. There is never a gap.
     let old = pins::entries(&links)?;
-    attach_all(&mut ebpf, &types, &links)?;
+    let generation = fastrand::u32(..);
+    for (hook, link) in attached {
+        link.pin(&links.join(format!("{}-{generation:08x}", hooks::name(hook))))?;
+    }
     for link in old {
         fs::remove_file(&link).to(format_args!("remove {}", link.display()))?;
     }
     pins::remove_retired_tables(&directory)?;
-
-    let (tables, deaths) = (Tables::take(&mut ebpf)?, take_map(&mut ebpf, "DEATHS")?);
-    let (queue, lost) = (take_map(&mut ebpf, "SIGHTED")?, take_map(&mut ebpf, "SIGHTINGS_LOST")?);
-    let inspector = Arc::new(Inspector::new(Layout::find(&types)?, ebpf)?);
-    Ok(Kernel { tables, sightings: Sightings { queue, lost, inspector: Arc::clone(&inspector) }, inspector, deaths })
+    Ok(Kernel { tables, inspector, sightings, deaths, has_isolation: types.field("user_namespace", "space").is_ok() })
 }
 
 /// Opens the tables that a daemon left, if there was one, and attaches nothing.
@@ -51,33 +58,32 @@ pub(crate) fn open() -> Result<Option<(Tables, Arc<Inspector>)>, Error> {
         return Ok(None);
     }
     let types = KernelTypes::load()?;
-    let mut ebpf = load_tables(&directory, &types)?;
+    let mut ebpf = load_tables(&directory, &types, &Bounds::of(None))?;
     Ok(Some((Tables::take(&mut ebpf)?, Arc::new(Inspector::new(Layout::find(&types)?, ebpf)?))))
 }
 
-fn load_tables(directory: &Path, types: &KernelTypes) -> Result<Ebpf, Error> {
+fn load_tables(directory: &Path, types: &KernelTypes, bounds: &Bounds) -> Result<Ebpf, Error> {
     EbpfLoader::new()
         .btf(None)
         .verifier_log_level(VerifierLogLevel::STATS)
         .default_map_pin_directory(directory)
         .override_global("OFFSETS", &offsets::find(types)?, true)
+        .override_global("POSITIONS", &hooks::positions(types)?, true)
+        .override_global("POOLS", &[&bounds.singles, &bounds.blocks].map(|ids| [ids.start, ids.end]), true)
         .load(OBJECT)
         .to("load the broker's tables")
         .map_err(Error::from)
 }
 
-/// Each program has the name of the hook or function that it attaches to.
-fn attach_all(ebpf: &mut Ebpf, types: &KernelTypes, links: &Path) -> Result<(), Error> {
+/// The kernel detaches them again, unless they get pinned.
+fn attach_all(ebpf: &mut Ebpf, types: &KernelTypes) -> Result<Vec<(Hook, Attached)>, Error> {
     let btf = Btf::from_sys_fs().to("read the kernel's BTF")?;
-    let generation = fastrand::u32(..);
-    let hooks = ebpf.programs().filter(|(_, program)| matches!(program, aya::programs::Program::Lsm(_)));
-    let exists = |hook: &&str| !OPTIONAL_HOOKS.contains(hook) || types.has_function(&format!("bpf_lsm_{hook}"));
-    let hooks: Vec<_> = hooks.map(|(hook, _)| hook).filter(exists).map(str::to_owned).collect();
-    let mut attach =
-        |hook: &str| Attached::new(ebpf, hook, hook, &btf)?.pin(&links.join(format!("{hook}-{generation:08x}")));
-    hooks.iter().try_for_each(|hook| attach(hook))?;
-    if let Err(error) = attach(DEATH_HINT) {
-        tracing::warn!("leases will end only at each sweep: {error}");
+    let mut attached = Vec::new();
+    for hook in hooks::wanted(types) {
+        match Attached::new(ebpf, hooks::name(hook), hooks::name(hook), &btf) {
+            Err(error) if hook == DEATH_HINT => tracing::warn!("leases will end only at each sweep: {error}"),
+            link => attached.push((hook, link?)),
+        }
     }
-    Ok(())
+    Ok(attached)
 }

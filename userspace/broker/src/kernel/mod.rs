@@ -2,12 +2,14 @@
 //!
 //! Both are pinned. While the daemon is away, borrowers stay fenced in.
 
+mod hooks;
 mod inspector;
 mod load;
 mod offsets;
 mod pins;
 mod sightings;
 mod tables;
+mod trial;
 
 use std::sync::Arc;
 
@@ -25,4 +27,6 @@ pub(crate) struct Kernel {
     pub(crate) sightings: Sightings,
     /// The serial numbers of leases whose namespace is probably gone. Some are never reported.
     pub(crate) deaths: RingBuf<MapData>,
+    /// Whether it has the patches for isolated namespaces.
+    pub(crate) has_isolation: bool,
 }

@@ -70,7 +70,5 @@ pub(super) fn find(types: &KernelTypes) -> Result<Offsets, BtfError> {
         offsets[Offset::KeyUid as usize] = at("key", "uid")?;
         offsets[Offset::KeyGid as usize] = at("key", "gid")?;
     }
-    // Linux 6.9 put an idmap before the dentry, and added this hook.
-    offsets[Offset::SetattrDentry as usize] = if types.has_function("bpf_lsm_inode_post_setattr") { 8 } else { 0 };
     Ok(offsets)
 }

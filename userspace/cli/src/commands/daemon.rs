@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
-use isons_broker::{Limits, Options, Server};
+use isons_broker::{Limits, NamedPool, Options, Server};
 use isons_guard::{MetricsAddress, MetricsServer};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
@@ -16,6 +16,7 @@ use tracing::Level;
 #[command(after_help = "Examples:
   isons daemon
   isons daemon --metrics 9477
+  isons daemon --pool 3221225472:268435456
   isons daemon --no-broker --metrics /run/isons/metrics
   isons daemon --serve-systemd-paths --ranges-per-user 1000")]
 pub(crate) struct Args {
@@ -24,15 +25,23 @@ pub(crate) struct Args {
     metrics: Option<MetricsAddress>,
 
     /// Only log the guard's events and serve the metrics
-    #[arg(long, conflicts_with_all = ["serve_systemd_paths", "ranges_per_user", "connections_per_user", "images_per_user"])]
+    #[arg(long, conflicts_with_all = ["serve_systemd_paths", "pool", "ranges_per_user", "connections_per_user", "images_per_user"])]
     no_broker: bool,
+
+    /// Be a broker only if the service manager passes a socket, or with --serve-systemd-paths
+    #[arg(long)]
+    broker_if_activated: bool,
+
+    /// Lend these ids in place of systemd's. Beside a directory service, no others are lent
+    #[arg(long, value_name = "START:COUNT")]
+    pool: Option<NamedPool>,
 
     /// Also listen on the sockets of systemd-nsresourced and systemd-mountfsd, where those do not run
     #[arg(long)]
     serve_systemd_paths: bool,
 
     /// Who may mount a signed image without a user namespace
-    #[arg(long, value_name = "WHO", env = "ISONS_HOST_MOUNTS", default_value = "all")]
+    #[arg(long, value_name = "WHO", env = "ISONS_HOST_MOUNTS", default_value = "root")]
     host_mounts: HostMounts,
 
     /// How many namespaces and delegated ranges one user may have with the broker
@@ -70,7 +79,7 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
     ensure!(
         !args.no_broker || activated.is_empty(),
         "with --no-broker nobody would answer on the service manager's socket\n  \
-         help: run `systemctl mask --now isons-daemon.socket`"
+         help: run `systemctl disable --now isons-daemon.socket isons-daemon-systemd.socket`"
     );
     ensure!(nix::unistd::geteuid().is_root(), "the daemon must run as root\n  help: run `sudo isons daemon`");
     if args.unload {
@@ -98,13 +107,15 @@ async fn serve(args: &Args, activated: Vec<OwnedFd>) -> anyhow::Result<()> {
         Some(address) => Some((MetricsServer::bind(address).await?, address)),
         None => None,
     };
-    let broker = (!args.no_broker).then(|| Server::start(&args.broker_options(), activated)).transpose()?;
+    let is_asked_for = !args.broker_if_activated || !activated.is_empty() || args.serve_systemd_paths;
+    if !is_asked_for && !args.no_broker {
+        tracing::info!("the broker is off; `systemctl enable --now isons-daemon.socket` opens it to every local user");
+    }
+    let broker =
+        (is_asked_for && !args.no_broker).then(|| Server::start(&args.broker_options(), activated)).transpose()?;
     isons_sys::heap::trim();
     let broker = async {
-        let Some(mut server) = broker else { return pending().await };
-        if args.host_mounts == HostMounts::Root {
-            server.reserve_host_mounts_for_root();
-        }
+        let Some(server) = broker else { return pending().await };
         tracing::info!("the broker listens on {}", isons_broker::SOCKET);
         server.run().await
     };
@@ -126,6 +137,8 @@ impl Args {
     fn broker_options(&self) -> Options {
         Options {
             serve_systemd_paths: self.serve_systemd_paths,
+            host_mounts_for_all: self.host_mounts == HostMounts::All,
+            pool: self.pool.clone(),
             limits: Limits {
                 ranges: self.ranges_per_user,
                 connections: self.connections_per_user,

@@ -1,9 +1,11 @@
 //! Decides whether the current task may leave a lent id on something that outlives the lease.
 
-use isons_ebpf_common::broker::{ANY_MOUNT, NO_OFFSET, Offset, delegation_mark, grant, mapped_mark, own_ids_mark};
+use isons_ebpf_common::broker::{
+    ANY_MOUNT, Hook, IN_FORCE, NO_OFFSET, Offset, delegation_mark, grant, mapped_mark, own_ids_mark,
+};
 
 use crate::kernel::{Address, cred, extent, offset, outermost, repeat, task};
-use crate::{APPROVED, GRANTS, LOANS, MARKS};
+use crate::{APPROVED, GRANTS, LOANS, MARKS, STAGE};
 
 const SB_KERNMOUNT: u64 = 1 << 22;
 const CGROUP2_MAGIC: u64 = 0x6367_7270;
@@ -34,16 +36,22 @@ pub(crate) struct Borrower {
     serial: u32,
     start: u32,
     count: u32,
+    is_on_trial: bool,
 }
 
 impl Borrower {
     #[inline(always)]
-    pub(crate) fn current() -> Option<Self> {
+    pub(crate) fn current(hook: Hook) -> Option<Self> {
         let namespace = outermost(cred().follow(Offset::CredNamespace))?;
         let inode: u32 = namespace.read(Offset::NamespaceInode);
+        let &[stage, tried, id] = STAGE.get(0)?;
+        if stage != IN_FORCE {
+            let borrower = Self { namespace, serial: 0, start: id, count: 1, is_on_trial: true };
+            return (stage == hook as u32 && tried == inode).then_some(borrower);
+        }
         // SAFETY: the entry is removed only once no task is left in the namespace.
         let &[serial, start, count] = unsafe { LOANS.get(inode) }?;
-        Some(Self { namespace, serial, start, count })
+        Some(Self { namespace, serial, start, count, is_on_trial: false })
     }
 
     /// Making a file without a name, or a whiteout, in the directory at `path`.
@@ -62,7 +70,7 @@ impl Borrower {
     pub(crate) fn may_set_attributes(&self, dentry: Address, attributes: Address) -> bool {
         let valid: u32 = attributes.read(Offset::AttrValid);
         let sets = |bit, id| valid & bit != 0 && self.holds(attributes.read(id));
-        !is_stacked()
+        !self.is_stacked()
             || !(sets(ATTR_UID, Offset::AttrUid) || sets(ATTR_GID, Offset::AttrGid))
             || self.may_store_in(dentry)
     }
@@ -92,13 +100,13 @@ impl Borrower {
     pub(crate) fn may_create(&self, directory: Address, dentry: Address) -> bool {
         // SAFETY: a value that is replaced meanwhile is some other address, and so no approval.
         let approved = unsafe { APPROVED.get(task().0) } == Some(&dentry.0);
-        (approved && !is_stacked()) || self.may_create_on_any_mount(directory, dentry)
+        (approved && !self.is_stacked()) || self.may_create_on_any_mount(directory, dentry)
     }
 
     /// Linking or renaming to `dentry` stores no id, except when overlayfs finishes a copy that way.
     #[inline(always)]
     pub(crate) fn may_name(&self, directory: Address, dentry: Address) -> bool {
-        !is_stacked() || self.may_create_on_any_mount(directory, dentry)
+        !self.is_stacked() || self.may_create_on_any_mount(directory, dentry)
     }
 
     /// Making a System V object, which belongs to the effective ids.
@@ -124,6 +132,13 @@ impl Borrower {
     #[inline(always)]
     pub(crate) fn may_change_key(&self, key: Address) -> bool {
         self.holds(key.read(Offset::KeyUid)) || !self.has_a_lent_group()
+    }
+
+    /// Once mounted, overlayfs works on its layers with its mounter's credentials. A trial counts as that, so that
+    /// it reaches every verdict without an overlay.
+    #[inline(always)]
+    fn is_stacked(&self) -> bool {
+        self.is_on_trial || cred() != task().follow(Offset::TaskRealCred)
     }
 
     #[inline(always)]
@@ -270,10 +285,4 @@ fn any(length: u32, test: impl Fn(u32) -> bool) -> bool {
         !found
     });
     found
-}
-
-/// Once mounted, overlayfs works on its layers with its mounter's credentials.
-#[inline(always)]
-fn is_stacked() -> bool {
-    cred() != task().follow(Offset::TaskRealCred)
 }

@@ -1,11 +1,16 @@
-//! Reads kernel structs at the offsets that the loader found.
+//! Reads kernel structs and the arguments of hooks, at the places that the loader found.
 
-use aya_ebpf::Global;
-use aya_ebpf::helpers::generated::{bpf_get_current_task, bpf_loop, bpf_probe_read_kernel};
-use isons_ebpf_common::broker::{EXTENT_BYTES, INLINE_EXTENTS, Offset, Offsets};
+use aya_ebpf::helpers::generated::{bpf_get_current_task, bpf_get_func_arg, bpf_loop, bpf_probe_read_kernel};
+use aya_ebpf::{EbpfContext, Global};
+use isons_ebpf_common::broker::{
+    EXTENT_BYTES, HOOKS, Hook, INLINE_EXTENTS, MAX_PARAMETERS, Offset, Offsets, Positions,
+};
 
 #[unsafe(no_mangle)]
 static OFFSETS: Global<Offsets> = Global::new([0; size_of::<Offsets>() / 4]);
+
+#[unsafe(no_mangle)]
+static POSITIONS: Global<Positions> = Global::new([[0; MAX_PARAMETERS]; HOOKS.len()]);
 
 /// The kernel's limit on nested user namespaces.
 const MAX_LEVEL: u32 = 33;
@@ -15,6 +20,40 @@ pub(crate) fn offset(field: Offset) -> u32 {
     // SAFETY: `Global` is a transparent wrapper, and the enum indexes the table. Its own `load`
     // would copy the whole table to the stack.
     unsafe { (&raw const OFFSETS).cast::<u32>().add(field as usize).read_volatile() }
+}
+
+/// An argument of a hook. It is read only when it is needed.
+#[derive(Clone, Copy)]
+pub(crate) struct Argument {
+    context: *mut core::ffi::c_void,
+    /// Its entry in the table of positions.
+    entry: usize,
+}
+
+/// The arguments that [`HOOKS`] lists for `hook`, in that order.
+#[inline(always)]
+pub(crate) fn arguments<const N: usize>(context: &impl EbpfContext, hook: Hook) -> [Argument; N] {
+    const { assert!(N <= MAX_PARAMETERS) };
+    core::array::from_fn(|index| Argument { context: context.as_ptr(), entry: hook as usize * MAX_PARAMETERS + index })
+}
+
+impl Argument {
+    /// The verifier lets a program load an argument only from a fixed place, so a helper fetches it.
+    #[inline(always)]
+    pub(crate) fn address(self) -> Address {
+        let mut value = 0;
+        // SAFETY: the entry lies within the table, as in `offset`. The helper checks the position.
+        unsafe {
+            let position = (&raw const POSITIONS).cast::<u32>().add(self.entry).read_volatile();
+            bpf_get_func_arg(self.context, position, &raw mut value);
+        }
+        Address(value)
+    }
+
+    #[inline(always)]
+    pub(crate) fn number(self) -> u32 {
+        self.address().0 as u32
+    }
 }
 
 /// The address of a kernel struct.

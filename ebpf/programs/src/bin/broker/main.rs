@@ -11,17 +11,16 @@ mod fence;
 mod kernel;
 mod watch;
 
-use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::{fentry, lsm, map};
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, Queue, RingBuf};
 use aya_ebpf::programs::{FEntryContext, LsmContext};
 use isons_ebpf_common::broker::{
-    DEATH_RING_BYTES, Details, Grant, Loan, MAX_LEASES, Mark, Offset, Record, Sighting, Window,
+    DEATH_RING_BYTES, Details, Grant, Hook, IN_FORCE, Loan, MAX_LEASES, Mark, Offset, Record, Sighting, Stage, Window,
 };
 
 use fence::{Acl, Borrower};
-use kernel::{Address, offset};
+use kernel::{Address, Argument, arguments, offset};
 
 /// By namespace inode.
 #[map]
@@ -50,6 +49,8 @@ static SIGHTED: Queue<Sighting> = Queue::with_max_entries(8192, 0);
 static SIGHTINGS_LOST: Array<u32> = Array::with_max_entries(1, 0);
 #[map]
 static WINDOW: Array<Window> = Array::with_max_entries(1, 0);
+#[map]
+static STAGE: Array<Stage> = Array::with_max_entries(1, 0);
 
 const EPERM: i32 = 1;
 const CAP_SYS_ADMIN: u32 = 21;
@@ -69,48 +70,44 @@ fn verdict(allowed: bool) -> i32 {
 }
 
 #[inline(always)]
-fn judge(allows: impl FnOnce(Borrower) -> bool) -> i32 {
-    verdict(Borrower::current().is_none_or(allows))
+fn is_in_force() -> bool {
+    STAGE.get(0).is_some_and(|stage| stage[0] == IN_FORCE)
 }
 
 #[inline(always)]
-fn pointer(context: &LsmContext, index: usize) -> Address {
-    Address(context.arg(index))
+fn judge(hook: Hook, allows: impl FnOnce(Borrower) -> bool) -> i32 {
+    verdict(Borrower::current(hook).is_none_or(allows))
 }
 
-/// An argument that the verifier does not let a program load: its place varies, or its type is opaque.
-#[inline(always)]
-fn copied_pointer(context: &LsmContext, offset: u32) -> Address {
-    Address(context.as_ptr() as u64).plus(offset).load()
-}
-
-/// Hooks that put two of their arguments, from the given position on, to a method of [`Borrower`].
+/// Hooks that put a directory and a dentry to a method of [`Borrower`].
 macro_rules! hooks {
-    ($method:ident: $($hook:ident $at:literal),*) => {$(
+    ($method:ident: $($hook:ident),*) => {$(
         #[lsm]
         fn $hook(context: LsmContext) -> i32 {
-            judge(|borrower| borrower.$method(pointer(&context, $at), pointer(&context, $at + 1)))
+            let [directory, dentry] = arguments(&context, Hook::$hook);
+            judge(Hook::$hook, |borrower| borrower.$method(directory.address(), dentry.address()))
         }
     )*};
 }
-hooks!(may_create_at: path_mknod 0, path_mkdir 0, path_symlink 0);
-hooks!(may_create: inode_create 0, inode_mknod 0, inode_mkdir 0, inode_symlink 0);
-hooks!(may_name: inode_link 1, inode_rename 0);
+hooks!(may_create_at: path_mknod, path_mkdir, path_symlink);
+hooks!(may_create: inode_create, inode_mknod, inode_mkdir, inode_symlink);
+hooks!(may_name: inode_link, inode_rename);
 
 /// For each kind of System V object, the hook that makes one and the hook that changes one.
 macro_rules! ipc_hooks {
     ($($create:ident $control:ident),*) => {$(
         #[lsm]
         fn $create(_context: LsmContext) -> i32 {
-            judge(|borrower| borrower.may_create_ipc())
+            judge(Hook::$create, |borrower| borrower.may_create_ipc())
         }
 
         #[lsm]
         fn $control(context: LsmContext) -> i32 {
-            if context.arg::<u32>(1) != IPC_SET {
+            let [command] = arguments(&context, Hook::$control);
+            if command.number() != IPC_SET {
                 return 0;
             }
-            judge(|borrower| borrower.may_chown_ipc())
+            judge(Hook::$control, |borrower| borrower.may_chown_ipc())
         }
     )*};
 }
@@ -124,97 +121,116 @@ fn sb_alloc_security(_context: LsmContext) -> i32 {
 
 #[lsm]
 fn path_chown(context: LsmContext) -> i32 {
-    judge(|borrower| borrower.may_chown(pointer(&context, 0), context.arg(1), context.arg(2)))
+    let [path, uid, gid] = arguments(&context, Hook::path_chown);
+    judge(Hook::path_chown, |borrower| borrower.may_chown(path.address(), uid.number(), gid.number()))
 }
 
 #[lsm]
 fn inode_setattr(context: LsmContext) -> i32 {
-    let at = offset(Offset::SetattrDentry);
-    judge(|borrower| borrower.may_set_attributes(copied_pointer(&context, at), copied_pointer(&context, at + 8)))
+    let [dentry, attributes] = arguments(&context, Hook::inode_setattr);
+    judge(Hook::inode_setattr, |borrower| borrower.may_set_attributes(dentry.address(), attributes.address()))
 }
 
 /// A whiteout is a new inode, left where the file was.
 #[lsm]
 fn path_rename(context: LsmContext) -> i32 {
-    if context.arg::<u32>(4) & RENAME_WHITEOUT == 0 {
+    let [directory, flags] = arguments(&context, Hook::path_rename);
+    if flags.number() & RENAME_WHITEOUT == 0 {
         return 0;
     }
-    judge(|borrower| borrower.may_own_a_file_at(pointer(&context, 0)))
+    judge(Hook::path_rename, |borrower| borrower.may_own_a_file_at(directory.address()))
 }
 
 /// `O_TMPFILE` passes no other hook, and anyone who holds the file can give it a name.
 #[lsm]
 fn file_open(context: LsmContext) -> i32 {
-    let file = pointer(&context, 0);
+    let [file] = arguments(&context, Hook::file_open);
+    let file = file.address();
     if file.read::<u32>(Offset::FileFlags) & O_TMPFILE == 0 {
         return 0;
     }
-    judge(|borrower| borrower.may_own_a_file_at(file.member(Offset::FilePath)))
+    judge(Hook::file_open, |borrower| borrower.may_own_a_file_at(file.member(Offset::FilePath)))
 }
 
 #[lsm]
 fn inode_set_acl(context: LsmContext) -> i32 {
-    let (acl, id_offset) = (pointer(&context, 3), offset(Offset::AclEntryId));
-    let (entries, length) = (acl.member(Offset::AclEntries), acl.read(Offset::AclLength));
-    judge_acl(&context, &Acl { entries, length, entry_size: id_offset + offset(Offset::IdSize), id_offset })
+    let [idmap, dentry, acl] = arguments(&context, Hook::inode_set_acl);
+    let acl = acl.address();
+    let id_offset = offset(Offset::AclEntryId);
+    let acl = Acl {
+        entries: acl.member(Offset::AclEntries),
+        length: acl.read(Offset::AclLength),
+        entry_size: id_offset + offset(Offset::IdSize),
+        id_offset,
+    };
+    judge_acl(Hook::inode_set_acl, idmap, dentry, &acl)
 }
 
 #[lsm]
 fn inode_setxattr(context: LsmContext) -> i32 {
-    let (name, value, size) = (pointer(&context, 2), copied_pointer(&context, 3 * 8), context.arg::<u32>(4));
+    let [idmap, dentry, name, value, size] = arguments(&context, Hook::inode_setxattr);
+    let name = name.address();
+    let value = value.address();
+    let size = size.number();
     let [first, second] = [0, 8].map(|at| name.plus(at).load::<u64>());
     let starts_with =
         |halves: [&[u8; 8]; 2]| first == u64::from_ne_bytes(*halves[0]) && second == u64::from_ne_bytes(*halves[1]);
     if size == NAMESPACED_CAPABILITIES_BYTES && starts_with([b"security", b".capabil"]) {
         let root = u32::from_le(value.plus(size - 4).load());
-        return judge(|borrower| borrower.may_set_capabilities(pointer(&context, 1), root));
+        return judge(Hook::inode_setxattr, |borrower| borrower.may_set_capabilities(dentry.address(), root));
     }
     // Before Linux 6.2, an ACL is an attribute like any other: 4 bytes, and 8 for each entry.
     if starts_with([b"system.p", b"osix_acl"]) {
-        return judge_acl(&context, &Acl { entries: value.plus(4), length: size / 8, entry_size: 8, id_offset: 4 });
+        let acl = Acl { entries: value.plus(4), length: size / 8, entry_size: 8, id_offset: 4 };
+        return judge_acl(Hook::inode_setxattr, idmap, dentry, &acl);
     }
     0
 }
 
-/// Both hooks start with the mount's idmap and the dentry.
 #[inline(always)]
-fn judge_acl(context: &LsmContext, acl: &Acl) -> i32 {
+fn judge_acl(hook: Hook, idmap: Argument, dentry: Argument, acl: &Acl) -> i32 {
     if acl.length <= PLAIN_ACL_ENTRIES {
         return 0;
     }
-    judge(|borrower| borrower.may_set_acl(pointer(context, 0), pointer(context, 1), acl))
+    judge(hook, |borrower| borrower.may_set_acl(idmap.address(), dentry.address(), acl))
 }
 
 #[lsm]
 fn key_alloc(context: LsmContext) -> i32 {
-    judge(|borrower| borrower.may_create_key(pointer(&context, 0)))
+    let [key] = arguments(&context, Hook::key_alloc);
+    judge(Hook::key_alloc, |borrower| borrower.may_create_key(key.address()))
 }
 
 #[lsm]
 fn key_permission(context: LsmContext) -> i32 {
-    if context.arg::<u32>(2) != KEY_NEED_SETATTR {
+    let [reference, need] = arguments(&context, Hook::key_permission);
+    if need.number() != KEY_NEED_SETATTR {
         return 0;
     }
     // The lowest bit of the reference says whether the caller possesses the key.
-    judge(|borrower| borrower.may_change_key(Address(copied_pointer(&context, 0).0 & !1)))
+    judge(Hook::key_permission, |borrower| borrower.may_change_key(Address(reference.address().0 & !1)))
 }
 
 #[lsm]
 fn task_fix_setgroups(_context: LsmContext) -> i32 {
-    verdict(fence::may_set_groups())
+    verdict(!is_in_force() || fence::may_set_groups())
 }
 
 #[lsm]
 fn capable(context: LsmContext) -> i32 {
-    if context.arg::<u32>(2) == CAP_SYS_ADMIN {
-        watch::note_administrator(pointer(&context, 0), pointer(&context, 1));
+    let [cred, namespace, capability] = arguments(&context, Hook::capable);
+    if capability.number() == CAP_SYS_ADMIN {
+        watch::note_administrator(cred.address(), namespace.address());
     }
     0
 }
 
 #[fentry]
 fn retire_userns_sysctls(context: FEntryContext) -> i32 {
-    watch::note_death(Address(context.arg(0)));
+    let [namespace] = arguments(&context, Hook::retire_userns_sysctls);
+    if is_in_force() {
+        watch::note_death(namespace.address());
+    }
     0
 }
 

@@ -1,10 +1,14 @@
 //! Tells the daemon which namespaces to look at, and lets it look.
 
+use aya_ebpf::Global;
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
-use isons_ebpf_common::broker::{COPIED, NOT_MAPPED, Offset, Window, mapped_mark, touches_a_pool};
+use isons_ebpf_common::broker::{COPIED, NOT_MAPPED, Offset, PoolBounds, Window, mapped_mark};
 
 use crate::kernel::{Address, offset, task};
-use crate::{DEATHS, LOANS, MARKS, SIGHTED, SIGHTINGS_LOST, WINDOW};
+use crate::{DEATHS, LOANS, MARKS, SIGHTED, SIGHTINGS_LOST, WINDOW, is_in_force};
+
+#[unsafe(no_mangle)]
+static POOLS: Global<PoolBounds> = Global::new([[0; 2]; 2]);
 
 const CAP_SETGID: u32 = 6;
 const CAP_SETUID: u32 = 7;
@@ -18,7 +22,9 @@ pub(crate) fn note_administrator(cred: Address, namespace: Address) {
         return;
     }
     let inode: u32 = namespace.read(Offset::NamespaceInode);
-    disown_if_new(namespace, inode);
+    if is_in_force() {
+        disown_if_new(namespace, inode);
+    }
     if level == 1
         && can_map_a_pool(cred)
         && SIGHTED.push([namespace.0, inode.into()], 0).is_err()
@@ -47,8 +53,14 @@ fn disown_if_new(namespace: Address, inode: u32) {
 fn can_map_a_pool(cred: Address) -> bool {
     let on_the_host = cred.follow(Offset::CredNamespace).read::<u32>(Offset::NamespaceLevel) == 0;
     (on_the_host && cred.read::<u32>(Offset::CredCapabilities) & (1 << CAP_SETUID | 1 << CAP_SETGID) != 0)
-        || touches_a_pool(cred.read(Offset::CredEuid), 1)
-        || touches_a_pool(cred.read(Offset::CredEgid), 1)
+        || is_in_a_pool(cred.read(Offset::CredEuid))
+        || is_in_a_pool(cred.read(Offset::CredEgid))
+}
+
+#[inline(always)]
+fn is_in_a_pool(id: u32) -> bool {
+    let [singles, blocks] = POOLS.load();
+    (singles[0]..singles[1]).contains(&id) || (blocks[0]..blocks[1]).contains(&id)
 }
 
 #[inline(always)]

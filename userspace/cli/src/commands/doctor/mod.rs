@@ -41,6 +41,7 @@ fn examine(host: &Host) -> Report {
     let mut checks = isons_doctor::kernel_checks(host);
     checks.extend(guard::checks(host));
     checks.extend(isons_ranges::doctor::checks(host));
+    checks.extend(host.unlisted_source().map(|source| isons_doctor::broker_pool_check(host, &source)));
     checks.push(isons_doctor::systemd_paths_check(host));
     checks.extend(oci::checks(host));
     let mut report = Report::new(checks);

@@ -1,0 +1,84 @@
+//! Proves on the running kernel that each hook of a new generation refuses what it must, and no more.
+//!
+//! The trial's namespace maps only its owner's id, which claims nothing, and it has no loan in the pinned tables. So
+//! the trial needs no free id, and neither the guard nor an older fence takes notice of it.
+
+use std::fs;
+
+use aya::maps::{Array, MapData};
+use isons_ebpf_common::broker::{Hook, IN_FORCE, Stage};
+use isons_sys::deed::{Deed, Ground};
+use isons_sys::{Call as _, in_child};
+use nix::errno::Errno;
+
+use super::{Sightings, hooks};
+use crate::Error;
+
+/// No account has it, since it was once -1. A failed read gives 0, so that id would hide faults.
+const ID: u32 = 65_535;
+
+/// Each hook that keeps ids in, and a deed that passes it.
+const CASES: [(Hook, Deed); 23] = [
+    (Hook::path_mknod, Deed::Create),
+    (Hook::path_mkdir, Deed::Mkdir),
+    (Hook::path_symlink, Deed::Symlink),
+    (Hook::path_chown, Deed::Chown),
+    (Hook::path_rename, Deed::Whiteout),
+    (Hook::inode_create, Deed::Create),
+    (Hook::inode_mknod, Deed::Fifo),
+    (Hook::inode_mkdir, Deed::Mkdir),
+    (Hook::inode_symlink, Deed::Symlink),
+    (Hook::inode_link, Deed::Link),
+    (Hook::inode_rename, Deed::Whiteout),
+    (Hook::inode_setattr, Deed::Chown),
+    (Hook::inode_set_acl, Deed::Acl),
+    (Hook::inode_setxattr, Deed::Capabilities),
+    (Hook::file_open, Deed::TmpFile),
+    (Hook::msg_queue_alloc_security, Deed::Queue),
+    (Hook::msg_queue_msgctl, Deed::Queue),
+    (Hook::sem_alloc_security, Deed::Semaphore),
+    (Hook::sem_semctl, Deed::Semaphore),
+    (Hook::shm_alloc_security, Deed::Memory),
+    (Hook::shm_shmctl, Deed::Memory),
+    (Hook::key_alloc, Deed::Key),
+    (Hook::key_permission, Deed::Key),
+];
+
+/// Puts the generation in force if it passes. `attached` are its hooks.
+pub(super) fn run(
+    stage: &mut Array<MapData, Stage>,
+    attached: &[Hook],
+    sightings: &mut Sightings,
+) -> Result<(), Error> {
+    let namespace = in_child::new_namespace(ID, |process| {
+        let write = |map| fs::write(process.join(map), format!("0 {ID} 1")).to("map the trial's namespace");
+        write("uid_map").and_then(|()| write("gid_map"))
+    })?;
+    let inode = namespace.inode() as u32;
+    let failed = |hook, fault| Err(Error::Unproven { hook: hooks::name(hook), fault });
+
+    for (hook, deed) in CASES {
+        let hook = match hook {
+            _ if attached.contains(&hook) => hook,
+            // Before Linux 6.2, an ACL is an attribute like any other.
+            Hook::inode_set_acl => Hook::inode_setxattr,
+            _ => continue,
+        };
+        stage.set(0, [hook as u32, inode, ID], 0)?;
+        match deed.attempt(&namespace, Ground::Callers)? {
+            // A kernel without System V objects has nothing to refuse.
+            Err(Errno::EPERM | Errno::ENOSYS) => {}
+            Err(other) => return failed(hook, format!("was not reached, since the test failed with {other}")),
+            Ok(()) => return failed(hook, "let a lent id be stored on the host".into()),
+        }
+        if deed.attempt(&namespace, Ground::Own)? == Err(Errno::EPERM) {
+            return failed(hook, "refused a borrower what is its own".into());
+        }
+    }
+
+    let news = sightings.collect()?;
+    if !news.is_incomplete && !news.mapped.contains(&(inode, vec![ID..ID + 1; 2])) {
+        return failed(Hook::capable, "did not report a new map".into());
+    }
+    Ok(stage.set(0, [IN_FORCE, 0, 0], 0)?)
+}
