@@ -1,8 +1,9 @@
 //! The first boot after installing.
 
 use std::fs;
+use std::path::Path;
 
-use isons_tests::{add_user, run, run_as};
+use isons_tests::{add_user, eventually, run, run_as, sh};
 
 use crate::{ISONS, guard_status, property, refuses_an_overlap};
 
@@ -24,17 +25,40 @@ fn the_guard_is_up_before_any_ordinary_service_and_refuses_nothing() {
 }
 
 #[test]
-fn the_first_client_starts_the_daemon_and_gets_a_range() {
+fn there_is_a_broker_only_while_its_socket_is_turned_on() {
     add_user("alice", 1500);
+    let borrow = || run_as(1500, &[ISONS, "run", "--dynamic", "--", "cat", "/proc/self/uid_map"]);
+    let assert_off = || {
+        eventually("the daemon has started without the broker", || {
+            let invocation = format!("_SYSTEMD_INVOCATION_ID={}", property("isons-daemon", "InvocationID"));
+            run(&["journalctl", &invocation]).ok().contains("the broker is off")
+        });
+        borrow().fails(125, "isons-daemon.socket");
+        assert!(!Path::new("/run/systemd/userdb/io.isons.Broker").exists());
+    };
+    borrow().fails(125, "isons-daemon.socket");
+    // As systemd does for every unit at an image's first boot.
+    sh("systemctl preset isons-daemon.socket isons-daemon-systemd.socket isons-daemon.service").ok();
+    assert_eq!(sh("find /etc/systemd/system -name 'isons-daemon*'").ok(), "");
+
+    sh("systemctl enable --now isons-daemon.service").ok();
+    assert_off();
+    sh("systemctl enable --now isons-daemon.socket").ok();
+    assert!(borrow().ok().ends_with(" 65536"));
+    sh("systemctl disable --now isons-daemon.socket").ok();
+    assert_off();
+
+    // The first client starts the daemon.
+    sh("systemctl disable --now isons-daemon.service; systemctl start isons-daemon.socket").ok();
     assert_eq!(property("isons-daemon.service", "ActiveState"), "inactive");
-    let map = run_as(1500, &[ISONS, "run", "--dynamic", "--", "cat", "/proc/self/uid_map"]).ok();
-    assert!(map.ends_with(" 65536"), "{map}");
-    assert_eq!(property("isons-daemon.service", "ActiveState"), "active");
+    assert!(borrow().ok().ends_with(" 65536"));
+    sh("systemctl stop isons-daemon.socket isons-daemon.service").ok();
+    assert_eq!(property("isons-daemon.service", "ActiveState"), "inactive");
 }
 
 #[test]
 fn systemd_understands_every_line_of_the_units() {
-    let units = ["isons-guard.service", "isons-daemon.service", "isons-daemon.socket"];
+    let units = ["isons-guard.service", "isons-daemon.service", "isons-daemon.socket", "isons-daemon-systemd.socket"];
     let verified = run(&[&["systemd-analyze", "verify", "--man=no"][..], &units].concat());
     assert_eq!((verified.status, verified.stderr.as_str()), (0, ""));
 }

@@ -79,25 +79,32 @@ fn neither_an_upgrade_from_the_last_release_nor_a_restart_leaves_a_gap_or_stops_
 }
 
 #[test]
-fn purging_leaves_only_the_subid_entries_and_a_new_install_audits() {
+fn purging_leaves_only_what_files_depend_on_and_a_new_install_audits() {
     install_if_absent();
     add_user("alice", 1500);
     sh("echo root:1000000:1000000 | tee /etc/subuid > /etc/subgid; isons subid add alice; isons range alloc web
-        isons guard start; touch /etc/isons/guard.toml /etc/isons/oci.toml; systemctl enable --now isons-daemon")
+        isons guard start; touch /etc/isons/guard.toml /etc/isons/oci.toml; systemctl enable --now isons-daemon isons-daemon.socket
+        cd /var/lib/isons; mkdir -p shift; touch accepted-policy.toml retired.json shift/unfinished")
     .ok();
+    let range = run(&[ISONS, "range", "export", "web"]).ok();
     assert!(refuses_an_overlap());
 
     run(&["dpkg", "--remove", "isons"]).ok();
     assert!(!refuses_an_overlap());
     assert!(Path::new("/var/lib/isons/ranges.json").exists());
-    run(&["dpkg", "--purge", "isons"]).ok();
+    let said = sh("dpkg --purge isons 2>&1").ok();
+    assert_eq!(sh("cd /var/lib/isons; find . -type f | sort").ok(), "./ranges.json\n./shift/unfinished");
+    assert!(said.contains("/var/lib/isons"), "{said}");
     let places = "/etc /run/isons /var/lib /usr/bin /usr/lib/systemd /usr/share/doc /run/systemd/userdb /sys/fs/bpf";
-    assert_eq!(sh(&format!("find {places} -name '*isons*' ! -name 'isons-lab*' 2>/dev/null || true")).ok(), "");
+    let left = sh(&format!("find {places} -name '*isons*' ! -name 'isons-lab*' 2>/dev/null || true")).ok();
+    assert_eq!(left, "/var/lib/isons");
     assert_eq!(run(&["pgrep", "--full", &format!("^{ISONS}")]).stdout, "");
     assert!(fs::read_to_string("/etc/subuid").unwrap().contains("1500:"));
 
     install_if_absent();
     assert_eq!(guard_status()["mode"], "audit");
     assert!(!refuses_an_overlap());
-    assert_eq!(property("isons-daemon.socket", "ActiveState"), "active");
+    assert_eq!(property("isons-daemon.socket", "ActiveState"), "inactive");
+    assert_eq!(run(&[ISONS, "range", "export", "web"]).ok(), range);
+    sh("rm -r /var/lib/isons").ok();
 }

@@ -19,6 +19,7 @@ fn the_daemon_serves_every_metric_that_the_rules_name() {
     let scrape = || run(&["curl", "--silent", "--fail", "http://127.0.0.1:9477/metrics"]);
     eventually("the daemon serves metrics", || scrape().status == 0);
     let served = scrape().ok();
+    assert!(!fs::exists("/run/isons/broker").unwrap(), "metrics have turned the broker on");
     let rules = fs::read_to_string(format!("{EXAMPLES}/prometheus/isons.rules.yml")).unwrap();
     let named: Vec<_> = rules.split([' ', '(', '[']).filter(|word| word.starts_with("isons_")).collect();
     assert!(!named.is_empty());

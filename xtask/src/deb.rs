@@ -22,9 +22,10 @@ const FIXED_DATE: &str = "1767225600";
 const DOC: &str = "usr/share/doc/isons";
 
 /// Files and directories of the checkout, and where each goes in the package.
-const FILES: [(&str, &str); 9] = [
+const FILES: [(&str, &str); 10] = [
     ("packaging/debian/default", "etc/default/isons"),
     ("packaging/systemd", "usr/lib/systemd/system"),
+    ("packaging/debian/preset", "usr/lib/systemd/system-preset/90-isons.preset"),
     ("packaging/debian/copyright", "usr/share/doc/isons/copyright"),
     ("packaging/debian/lintian-overrides", "usr/share/lintian/overrides/isons"),
     ("LICENSE-MIT", "usr/share/doc/isons/LICENSE-MIT"),

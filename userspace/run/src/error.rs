@@ -20,7 +20,10 @@ pub enum Error {
     NoIsolation,
 
     /// What needed the broker, when none was running.
-    #[error("{0} needs the broker, and none is running\n  help: have root start `isons daemon`")]
+    #[error(
+        "{0} needs the broker, and none is running\n  \
+         help: have root run `systemctl enable --now isons-daemon.socket`, or `isons daemon`"
+    )]
     NoBroker(&'static str),
 
     /// The broker turned a request down.
