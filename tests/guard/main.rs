@@ -25,6 +25,7 @@ mod events;
 mod fixture;
 mod isolated;
 mod load;
+mod locked_down;
 mod overlap;
 mod policy;
 mod restart;

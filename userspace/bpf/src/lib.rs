@@ -4,6 +4,8 @@
 #![warn(missing_docs)]
 
 mod failure;
+mod lockdown;
+mod log;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -16,14 +18,15 @@ use aya::{Btf, Ebpf};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
 pub use failure::{Attempt, Failure};
-
-/// How many of the last lines of the verifier's log an error shows.
-const LOG_LINES: usize = 12;
+pub use lockdown::{LockedDown, check_lockdown};
 
 /// Why a program is not attached, or not pinned.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// The kernel accepts no program that reads its memory.
+    #[error("{0}\n  help: {fix}", fix = LockedDown::FIX)]
+    LockedDown(#[from] LockedDown),
     /// The kernel did not accept the program.
     #[error(
         "the kernel refused the program for `{target}`: {source}{log}\n  \
@@ -69,6 +72,7 @@ pub struct Attached(FdLink);
 impl Attached {
     /// Loads the program `name` and attaches it to `target`: an LSM hook, or a function for an fentry or fexit.
     pub fn new(ebpf: &mut Ebpf, name: &str, target: &str, btf: &Btf) -> Result<Self, Error> {
+        check_lockdown()?;
         macro_rules! attach {
             ($program:ident) => {
                 $program
@@ -87,7 +91,7 @@ impl Attached {
         let target = target.to_owned();
         link.map(Self).map_err(|error| match error {
             ProgramError::LoadError { io_error, verifier_log } => {
-                Error::Refused { target, log: tail(&verifier_log.to_string()), source: io_error }
+                Error::Refused { target, log: log::tail(&verifier_log.to_string()), source: io_error }
             }
             ProgramError::SyscallError(error) => Error::Unattached { target, source: error.io_error },
             other => Error::Program { target, source: other.into() },
@@ -98,11 +102,6 @@ impl Attached {
     pub fn pin(self, path: &Path) -> Result<(), Error> {
         self.0.pin(path).map(drop).map_err(|source| Error::Pin { path: path.to_owned(), source })
     }
-}
-
-fn tail(log: &str) -> String {
-    let lines: Vec<_> = log.lines().collect();
-    lines[lines.len().saturating_sub(LOG_LINES)..].iter().map(|line| format!("\n  {line}")).collect()
 }
 
 /// Takes the map `name` out of `ebpf`, as the type `M`. Programs that use it must have been attached already.

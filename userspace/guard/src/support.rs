@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use isons_bpf::LockedDown;
 use isons_ebpf_common::Offsets;
 use isons_sys::btf::{BtfError, KernelTypes};
 use isons_sys::lsm::Modules;
@@ -26,6 +27,9 @@ pub enum Unsupported {
     /// It lacks this hook.
     #[error("this kernel has no function `{0}` for the guard to attach to")]
     NoAttachPoint(String),
+    /// It lets no program read its memory.
+    #[error(transparent)]
+    LockedDown(#[from] LockedDown),
     /// There is nowhere to pin the guard.
     #[error("no BPF file system is mounted at /sys/fs/bpf")]
     NoBpffs,
@@ -55,6 +59,7 @@ impl Unsupported {
             Self::LsmInactive(active) if active.is_empty() => "add `bpf` to the boot option `lsm=`, and reboot".into(),
             Self::LsmInactive(active) => format!("boot with the option `lsm={active},bpf`"),
             Self::NoAttachPoint(_) => "use Linux 6.1 or later, built with CONFIG_BPF_LSM=y".into(),
+            Self::LockedDown(_) => LockedDown::FIX.into(),
             Self::TracingOff => "run `sysctl kernel.ftrace_enabled=1`".into(),
             Self::SkipsPrograms => "update the kernel, within 6.1 or beyond".into(),
             Self::NoNamespace(_) => {
@@ -87,6 +92,7 @@ pub(crate) fn examine() -> Result<Offsets, Unsupported> {
     if types.has_function("__bpf_prog_enter") && !types.has_function("__bpf_prog_enter_recur") {
         return Err(Unsupported::SkipsPrograms);
     }
+    isons_bpf::check_lockdown()?;
     if !isons_bpf::has_file_system() {
         return Err(Unsupported::NoBpffs);
     }

@@ -63,6 +63,7 @@ pub(crate) fn open() -> Result<Option<(Tables, Arc<Inspector>)>, Error> {
 }
 
 fn load_tables(directory: &Path, types: &KernelTypes, bounds: &Bounds) -> Result<Ebpf, Error> {
+    isons_bpf::check_lockdown().map_err(isons_bpf::Error::from)?;
     EbpfLoader::new()
         .btf(None)
         .verifier_log_level(VerifierLogLevel::STATS)
