@@ -3,10 +3,13 @@
 use anyhow::Result;
 use isons_probe::{Mode, Value};
 
-use super::ratios::{print_heading, print_metric, print_setting};
+use super::ratios::{print_heading, print_metric, print_setting, samples};
 use crate::compare::probe::Probe;
 use crate::compare::table::{CALLS, WRITE, grouped, make_label};
 use crate::kernel::Kernel;
+
+/// The target for one guarded write, in instructions.
+const MOST_FOR_A_WRITE: f64 = 8_000.0;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -40,9 +43,12 @@ pub(super) fn run(args: &Args) -> Result<()> {
         };
         print_metric(label, metric, [&off, &on], target)?;
     }
-    print_metric(WRITE, "write", [&off, &on], None)?;
+    let write_target = MOST_FOR_A_WRITE / samples(&off, "write")?.median;
+    print_metric(WRITE, "write", [&off, &on], Some(write_target))?;
+    // A distribution's kernel does more for a namespace, so the same instructions are a smaller share.
+    let make_target = if matches!(args.kernel, Kernel::Debian(_)) { 1.04 } else { 1.10 };
     for &alive in &alive {
-        print_metric(&make_label(alive), &format!("make.{alive}"), [&off, &on], Some(1.10))?;
+        print_metric(&make_label(alive), &format!("make.{alive}"), [&off, &on], Some(make_target))?;
     }
     print_heading("bytes", "guard off", &mode.to_string());
     print_metric("namespace with two claims", "bytes.namespace", [&off, &on], None)?;
