@@ -1,11 +1,11 @@
 //! Finds the map that the kernel has parsed, in the stack frame of `map_write`.
 //!
 //! `map_write` zeroes a `struct uid_gid_map` on its stack, asks for CAP_SYS_ADMIN, parses the text into that
-//! struct, and asks for CAP_SETUID or CAP_SETGID. The guard copies the stack at both questions. The map is the place
-//! that was all zeros at the first and is a map at the second. Nothing that an earlier call left on the stack can
-//! pass for it, and no register, return address or frame size matters, so tracers and other processors change nothing.
+//! struct, and asks for CAP_SETUID or CAP_SETGID. The guard copies the stack at the first question. The map is the
+//! place that was all zeros then and is a map at the second. Nothing that an earlier call left on the stack can pass for
+//! it, and no register, return address or frame size matters, so tracers and other processors change nothing.
 
-use core::ops::ControlFlow::Continue;
+use core::ops::ControlFlow::{Break, Continue};
 
 use crate::{Guard, Host, MAX_EXTENTS, Part};
 
@@ -16,6 +16,8 @@ pub const STACK_WORDS: usize = 256;
 pub const INLINE_EXTENTS: u32 = 5;
 /// No kernel's `struct uid_gid_map` is shorter.
 const MAP_WORDS: u32 = 16;
+/// Nor longer.
+const LONGEST_MAP_WORDS: usize = 18;
 
 /// Where `struct uid_gid_map` keeps its fields, in words.
 #[derive(Clone, Copy, Debug)]
@@ -26,22 +28,24 @@ pub struct MapLayout {
     pub forward: u32,
 }
 
-/// Two copies of the same stretch of the writer's stack.
+/// The search for the map in a stretch of the writer's stack.
 #[repr(C)]
 pub struct Stack {
     /// At the question for CAP_SYS_ADMIN.
     pub before: [u32; STACK_WORDS],
-    /// At the question for CAP_SETUID or CAP_SETGID.
-    pub after: [u32; STACK_WORDS],
+    /// What `place` holds at the question for CAP_SETUID or CAP_SETGID.
+    after: [u32; LONGEST_MAP_WORDS],
     /// The address of the first word.
     pub base: u64,
-    /// How many words were copied. The stack may end sooner than the arrays.
+    /// How many words were copied. The stack may end sooner than the array.
     pub len: u32,
     /// Where the map is, or was in the latest write.
     pub(crate) map: u32,
+    /// How far above the map the file was in the latest write, in pointers.
+    file: u32,
     /// The place to examine, and what it holds.
     place: u32,
-    content: Content,
+    pub(crate) content: Content,
     /// How many places the search found a map in, and the last of them.
     matches: u32,
     last_match: u32,
@@ -66,6 +70,7 @@ impl Stack {
         base: 0,
         len: 0,
         map: 0,
+        file: 0,
         place: 0,
         content: Content::OTHER,
         matches: 0,
@@ -74,50 +79,45 @@ impl Stack {
 
     #[inline(always)]
     pub fn map_address(&self) -> u64 {
-        self.base + 4 * u64::from(self.map)
+        self.address(self.map)
     }
 
     #[inline(always)]
-    fn word(&self, at: u32) -> u32 {
-        self.after[at as usize % STACK_WORDS]
+    fn address(&self, place: u32) -> u64 {
+        self.base + 4 * u64::from(place)
     }
 
     #[inline(always)]
-    pub(crate) fn pointer(&self, at: u32) -> u64 {
-        let [first, second] = [self.word(at), self.word(at + 1)].map(u64::from);
-        if cfg!(target_endian = "little") { second << 32 | first } else { first << 32 | second }
+    fn was_blank(&self) -> bool {
+        self.place + MAP_WORDS <= self.len && is_blank(&self.before[self.place as usize % STACK_WORDS..])
     }
 
     #[inline(always)]
-    pub(crate) fn examine(&mut self, layout: MapLayout) {
-        let at = self.place;
-        let any = |words: &[u32; STACK_WORDS]| {
-            (0..MAP_WORDS).fold(0, |any, word| any | words[(at + word) as usize % STACK_WORDS])
-        };
-        self.content = if at + MAP_WORDS > self.len || any(&self.before) != 0 {
-            Content::OTHER
-        } else if self.holds_a_map(at, layout) {
-            Content::MAP
-        } else if any(&self.after) == 0 {
-            Content::BLANK
-        } else {
-            Content::OTHER
-        };
+    fn words<const N: usize>(&self, at: u32) -> Option<&[u32; N]> {
+        self.after.get(at as usize..)?.first_chunk()
     }
 
     #[inline(always)]
-    fn holds_a_map(&self, at: u32, layout: MapLayout) -> bool {
-        let len = self.word(at + layout.len);
+    fn holds_a_map(&self, layout: MapLayout) -> bool {
+        let Some(&[len]) = self.words(layout.len) else { return false };
         if len > INLINE_EXTENTS {
-            let [forward, reverse] = [0, 2].map(|word| self.pointer(at + layout.forward + word));
-            return len <= MAX_EXTENTS as u32 && forward >> 63 == 1 && reverse == 0;
+            let Some(&[first, second, reverse, rest]) = self.words(layout.forward) else { return false };
+            let upper_half = if cfg!(target_endian = "little") { second } else { first };
+            return len <= MAX_EXTENTS as u32 && upper_half >> 31 == 1 && reverse | rest == 0;
         }
-        let is_right = |extent: u32| {
-            let [inside, outside, count] = [0, 1, 2].map(|word| self.word(at + layout.inline + 3 * extent + word));
-            if extent < len { count != 0 } else { inside | outside | count == 0 }
+        let Some(words) = self.words::<{ 3 * INLINE_EXTENTS as usize }>(layout.inline) else { return false };
+        let is_right = |extent: usize| {
+            let [inside, outside, count] = [0, 1, 2].map(|word| words[3 * extent + word]);
+            if extent < len as usize { count != 0 } else { inside | outside | count == 0 }
         };
         len != 0 && is_right(0) && is_right(1) && is_right(2) && is_right(3) && is_right(4)
     }
+}
+
+/// Whether `words` begin with enough zeros for a map.
+#[inline(always)]
+fn is_blank(words: &[u32]) -> bool {
+    words.first_chunk::<{ MAP_WORDS as usize }>().is_some_and(|words| words.iter().fold(0, |any, word| any | word) == 0)
 }
 
 impl<H: Host> Guard<'_, H> {
@@ -154,18 +154,41 @@ impl<H: Host> Guard<'_, H> {
         }
     }
 
+    /// What `stack.place` holds.
+    #[inline(always)]
+    pub(crate) fn examine(&mut self) -> Content {
+        let stack = &mut self.work.stack;
+        if !stack.was_blank() {
+            return Content::OTHER;
+        }
+        self.host.read_stack(stack.address(stack.place), &mut stack.after);
+        if stack.holds_a_map(self.host.map_layout()) {
+            Content::MAP
+        } else if is_blank(&stack.after) {
+            Content::BLANK
+        } else {
+            Content::OTHER
+        }
+    }
+
     /// Sets `write.file`. The callers of `map_write` keep it in a register, which is saved a little above the map.
     #[inline(always)]
     pub(crate) fn find_file(&mut self) {
+        let places = self.work.stack.len.saturating_sub(self.work.stack.map + MAP_WORDS) / 2;
         self.work.write.file = 0;
-        let above = self.work.stack.len.saturating_sub(self.work.stack.map + MAP_WORDS);
-        H::repeat(above / 2, self, |Guard { host, work, .. }, index| {
-            let word = work.stack.pointer(work.stack.map + MAP_WORDS + 2 * index);
-            if !host.is_file_of(word, &work.write) {
-                return Continue(());
-            }
-            work.write.file = word;
-            core::ops::ControlFlow::Break(())
-        });
+        if self.work.stack.file >= places || !self.take_file() {
+            H::repeat(places, self, |guard, index| {
+                guard.work.stack.file = index;
+                if guard.take_file() { Break(()) } else { Continue(()) }
+            });
+        }
+    }
+
+    #[inline(always)]
+    fn take_file(&mut self) -> bool {
+        let work = &mut *self.work;
+        let address = work.stack.address(work.stack.map + MAP_WORDS + 2 * work.stack.file);
+        work.write.file = self.host.file_at(address, &work.write);
+        work.write.file != 0
     }
 }

@@ -4,8 +4,8 @@ use core::ops::ControlFlow;
 
 use crate::table::Memory;
 use crate::{
-    CgroupPath, Event, EventKey, Guard, Kind, Lineage, Map, MapLayout, Namespace, Note, Part, Rule, RuleSet, Write,
-    Writer,
+    CgroupPath, Event, EventKey, Guard, Kind, Lineage, Map, MapLayout, Namespace, Note, Part, Rule, RuleSet, Totals,
+    Write, Writer,
 };
 
 pub trait Host: Kernel + Tables + Memory {
@@ -29,8 +29,9 @@ pub trait Kernel {
     /// The map that is being written, at `address` on the stack. Its outside ids are the parent's.
     fn read_new_map(&self, address: u64, map: &mut Map);
     fn read_lineage(&self, ns: u64, lineage: &mut Lineage);
-    /// Whether `word` points to the open file that `write` goes through.
-    fn is_file_of(&self, word: u64, write: &Write) -> bool;
+    fn read_stack<const N: usize>(&self, address: u64, words: &mut [u32; N]);
+    /// The pointer at `address`, if that is to the open file that `write` goes through, or else 0.
+    fn file_at(&self, address: u64, write: &Write) -> u64;
     /// Fills in `process`, `pid`, `by_root` and `cgroup`.
     fn read_origin(&self, write: &Write, namespace: &mut Namespace);
     fn process_exists(&self, process: u64, pid: u32) -> bool;
@@ -50,6 +51,8 @@ pub trait Tables {
 
     /// A place in the list of all namespaces that have a record. `None` beyond its capacity.
     fn roll(&mut self, position: u32) -> Option<&mut u64>;
+    /// A loader changes this number after it has left notes. Reading it is cheaper than asking an empty queue.
+    fn bell(&self) -> u64;
     /// The loader's next request.
     fn take_note(&mut self, note: &mut Note) -> bool;
 
@@ -57,6 +60,7 @@ pub trait Tables {
     fn rules_of_owner(&self, owner: &u64) -> Option<&RuleSet>;
     fn rules_of_cgroup(&self, cgroup: &CgroupPath) -> Option<&RuleSet>;
 
+    fn totals(&mut self) -> Option<&mut Totals>;
     /// How many events a lane of the journal has had. Opens the lane if it is new.
     fn lane(&mut self, lane: &u32) -> Option<&mut u64>;
     fn put_event(&mut self, key: &EventKey, event: &Event) -> bool;

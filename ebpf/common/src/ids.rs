@@ -64,6 +64,9 @@ pub struct Extent {
 }
 
 impl Extent {
+    /// The map of the initial namespace.
+    pub(crate) const ALL: Self = Self { inside: 0, outside: 0, count: u32::MAX };
+
     #[inline(always)]
     pub(crate) fn outside_ids(self) -> Ids {
         Ids { first: self.outside, last: self.outside.saturating_add(self.count.saturating_sub(1)) }

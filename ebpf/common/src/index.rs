@@ -10,7 +10,8 @@
 //! In a crowded tree nearly every rounding is in use, so a node also says how far its claims reach from their
 //! anchors, and a search passes over those that are further away.
 //!
-//! Claims with the same anchor form a list. Nodes, list heads and claims share one hash table.
+//! Claims with the same anchor form a list, whose first is stored under the anchor itself. Nodes and claims share
+//! one hash table.
 
 use crate::table::Memory;
 use crate::{Ids, Kind, copy};
@@ -20,8 +21,8 @@ const HEAD: u32 = DEPTHS;
 const CLAIM: u32 = DEPTHS + 1;
 const ACCOUNT: u32 = DEPTHS + 2;
 
-/// The most that one claim adds: itself, a list head, and a node at each depth.
-pub const ENTRIES_PER_CLAIM: u32 = DEPTHS + 2;
+/// The most that one claim adds: itself, and a node at each depth.
+pub const ENTRIES_PER_CLAIM: u32 = DEPTHS + 1;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(C)]
@@ -49,9 +50,9 @@ impl Key {
 pub enum Entry {
     /// Bitmaps of the slots whose first id is an anchor, and of those with a node below.
     Node { reach: Reach, anchors: u64, children: u64 },
-    /// The holder of the first claim at an anchor.
-    Head(u64),
-    /// With the holders before and after it in the list, or 0.
+    /// The first claim at an anchor, with the holder of the second or 0.
+    Head { claim: Claim, holder: u64, after: u64 },
+    /// A further one, with the holders before and after it. 0 stands for the head, and for the end.
     Claim { claim: Claim, before: u64, after: u64 },
     /// How many claims a user holds.
     Balance(u32),
@@ -144,43 +145,60 @@ impl Editor {
     #[inline(always)]
     pub fn insert(&self, tables: &mut impl Memory) {
         let anchor = anchor(self.claim.ids);
-        let after = match tables.entry(self.tree_key(HEAD, anchor)) {
-            Some(Entry::Head(first)) => *first,
-            _ => 0,
-        };
-        if let Some(entry) = tables.add_entry(self.claim_key(self.claimant.ns, anchor)) {
-            let Claim { ids, older, identity } = self.claim;
-            *entry = Entry::Claim { claim: Claim { ids, older, identity }, before: 0, after };
-        }
-        if after != 0 {
-            self.link(tables, anchor, self.claimant.ns, after);
-            self.link(tables, anchor, 0, self.claimant.ns);
-        } else if let Some(entry) = tables.add_entry(self.tree_key(HEAD, anchor)) {
-            *entry = Entry::Head(self.claimant.ns);
+        let (head, holder) = (self.tree_key(HEAD, anchor), self.claimant.ns);
+        if let Some(&mut Entry::Head { after, .. }) = tables.entry(head) {
+            tables.add_entry(self.claim_key(holder, anchor), Entry::Claim { claim: self.claim(), before: 0, after });
+            self.link(tables, anchor, holder, after);
+            self.link(tables, anchor, 0, holder);
+        } else {
+            tables.add_entry(head, Entry::Head { claim: self.claim(), holder, after: 0 });
         }
         self.mark(tables, anchor);
+    }
+
+    /// Field by field, or it would be copied a byte at a time.
+    #[inline(always)]
+    fn claim(&self) -> Claim {
+        let Claim { ids: Ids { first, last }, older, identity } = self.claim;
+        Claim { ids: Ids { first, last }, older, identity }
     }
 
     /// Removes the claimant's claim at `anchor`, and leaves it in `self.claim`.
     #[inline(always)]
     pub fn remove(&mut self, tables: &mut impl Memory, anchor: u32) {
-        let key = self.claim_key(self.claimant.ns, anchor);
-        let Some(&mut Entry::Claim { ref claim, before, after }) = tables.entry(key) else { return };
-        copy(&mut self.claim, claim);
-        tables.remove_entry(key);
-        if before | after == 0 {
-            tables.remove_entry(self.tree_key(HEAD, anchor));
-            self.unmark(tables, anchor);
-        } else {
-            self.link(tables, anchor, before, after);
+        let head = self.tree_key(HEAD, anchor);
+        let Some(&mut Entry::Head { ref claim, holder, after }) = tables.entry(head) else { return };
+        if holder != self.claimant.ns {
+            return self.unlink(tables, anchor, self.claimant.ns);
+        }
+        if after == 0 {
+            copy(&mut self.claim, claim);
+            tables.remove_entry(head);
+            return self.unmark(tables, anchor);
+        }
+        // The second claim takes the head's place.
+        self.unlink(tables, anchor, after);
+        if let Some(Entry::Head { claim, holder, .. }) = tables.entry(head) {
+            core::mem::swap(&mut self.claim, claim);
+            *holder = after;
         }
     }
 
-    /// Makes `second` follow `first`, where 0 is either end of the list.
+    /// Removes a claim that is not the head of its list, and leaves it in `self.claim`.
+    #[inline(always)]
+    fn unlink(&mut self, tables: &mut impl Memory, anchor: u32, holder: u64) {
+        let key = self.claim_key(holder, anchor);
+        let Some(&mut Entry::Claim { ref claim, before, after }) = tables.entry(key) else { return };
+        copy(&mut self.claim, claim);
+        tables.remove_entry(key);
+        self.link(tables, anchor, before, after);
+    }
+
+    /// Makes `second` follow `first`, where 0 is the head or the end.
     #[inline(never)]
     fn link(&self, tables: &mut impl Memory, anchor: u32, first: u64, second: u64) {
         let key = if first == 0 { self.tree_key(HEAD, anchor) } else { self.claim_key(first, anchor) };
-        if let Some(Entry::Head(after) | Entry::Claim { after, .. }) = tables.entry(key) {
+        if let Some(Entry::Head { after, .. } | Entry::Claim { after, .. }) = tables.entry(key) {
             *after = second;
         }
         if let Some(Entry::Claim { before, .. }) = tables.entry(self.claim_key(second, anchor)) {
@@ -201,9 +219,7 @@ impl Editor {
                 *children |= new_child;
                 return;
             }
-            if let Some(entry) = tables.add_entry(key) {
-                *entry = Entry::Node { reach: Reach { below, above }, anchors: new_anchor, children: new_child };
-            }
+            tables.add_entry(key, Entry::Node { reach: Reach { below, above }, anchors: new_anchor, children: new_child });
         });
     }
 
@@ -255,8 +271,8 @@ pub struct Search {
     /// The list being read, and the next holder in it.
     anchor: u32,
     next: u64,
-    /// The nodes from the root down to `depth`, with the slots that are still to visit.
-    depth: u32,
+    /// The first `open` of `path` are the nodes that have slots still to visit, each below the one before.
+    open: u32,
     path: [Visit; DEPTHS.next_power_of_two() as usize],
 }
 
@@ -266,13 +282,14 @@ struct Visit {
     anchors: u64,
     children: u64,
     base: u32,
+    depth: u32,
 }
 
 impl Search {
     /// Starts over, for the claims of the claimant's siblings on `ids`.
     #[inline(always)]
     pub fn start(&mut self, tables: &mut impl Memory, claimant: &Claimant, ids: Ids) {
-        (self.parent, self.kind, self.ids, self.next) = (claimant.parent, claimant.kind, ids, 0);
+        (self.parent, self.kind, self.ids, self.next, self.open) = (claimant.parent, claimant.kind, ids, 0, 0);
         self.descend(tables, 0, 0);
     }
 
@@ -280,57 +297,69 @@ impl Search {
     pub fn step(&mut self, tables: &mut impl Memory) -> Step {
         if self.next != 0 {
             self.holder = core::mem::take(&mut self.next);
-            let key = Key::new(self.holder, self.kind, CLAIM, self.anchor);
-            let Some(&mut Entry::Claim { claim, after, .. }) = tables.entry(key) else { return Step::Searching };
-            (self.claim, self.next) = (claim, after);
-            return if claim.ids.overlaps(self.ids) { Step::Found } else { Step::Searching };
+            return self.take_claim(tables, Key::new(self.holder, self.kind, CLAIM, self.anchor));
         }
-        let depth = self.depth;
-        let visit = self.visit(depth);
-        if visit.anchors != 0 {
-            self.anchor = visit.base + (take_lowest(&mut visit.anchors) << shift(depth));
-            if let Some(Entry::Head(first)) = tables.entry(Key::new(self.parent, self.kind, HEAD, self.anchor)) {
-                self.next = *first;
-            }
-        } else if visit.children != 0 {
-            let base = visit.base + (take_lowest(&mut visit.children) << shift(depth));
-            self.descend(tables, depth + 1, base);
-        } else if depth == 0 {
-            return Step::Done;
-        } else {
-            self.depth -= 1;
+        let Some(last) = self.open.checked_sub(1) else { return Step::Done };
+        let visit = self.visit(last);
+        let (depth, is_anchor) = (visit.depth, visit.anchors != 0);
+        let slots = if is_anchor { &mut visit.anchors } else { &mut visit.children };
+        let first = visit.base + (take_lowest(slots) << shift(depth));
+        if visit.anchors | visit.children == 0 {
+            self.open = last;
         }
-        Step::Searching
-    }
-
-    #[inline(never)]
-    fn descend(&mut self, tables: &mut impl Memory, depth: u32, base: u32) {
-        let mut visit = Visit { anchors: 0, children: 0, base };
-        if let Some(&mut Entry::Node { reach, anchors, children }) =
-            tables.entry(Key::new(self.parent, self.kind, depth, base))
-        {
-            let slot = |id: u32| ((id - base) >> shift(depth)) % 64;
-            let (low, high) = (slot(self.ids.first.max(base)), slot(self.ids.last.min(base | span(depth))));
-            let within = (u64::MAX << low) & (u64::MAX >> (63 - high));
-            let roundings = [1, 2, 4, 8, 16, 32]
-                .iter()
-                .fold(1, |all, size| all | 1 << (low & !(size - 1)) | 2 << (high | (size - 1)));
-            // An anchor is the first id of its slot, so the lower bound rounds up.
-            let rounding = (1 << shift(depth)) - 1;
-            let lowest = self.ids.first.saturating_sub(reach.above).max(base).saturating_add(rounding);
-            let lowest = slot(lowest.min(base | span(depth)));
-            let highest = slot(self.ids.last.saturating_add(reach.below).min(base | span(depth)));
-            let near = (u64::MAX << lowest) & (u64::MAX >> (63 - highest));
-            (visit.anchors, visit.children) = (anchors & (within | roundings) & near, children & within);
+        if is_anchor {
+            self.anchor = first;
+            return self.take_claim(tables, Key::new(self.parent, self.kind, HEAD, first));
         }
-        self.depth = depth;
-        *self.visit(depth) = visit;
+        self.descend(tables, depth + 1, first);
+        if self.open == 0 { Step::Done } else { Step::Searching }
     }
 
     #[inline(always)]
-    fn visit(&mut self, depth: u32) -> &mut Visit {
-        &mut self.path[(depth % DEPTHS.next_power_of_two()) as usize]
+    fn take_claim(&mut self, tables: &mut impl Memory, key: Key) -> Step {
+        let (claim, after) = match tables.entry(key) {
+            Some(Entry::Head { claim, holder, after }) => {
+                self.holder = *holder;
+                (claim, *after)
+            }
+            Some(Entry::Claim { claim, after, .. }) => (claim, *after),
+            _ => return Step::Searching,
+        };
+        copy(&mut self.claim, claim);
+        self.next = after;
+        if self.claim.ids.overlaps(self.ids) { Step::Found } else { Step::Searching }
     }
+
+    /// Opens a node, if any of its slots may lead to an overlap.
+    #[inline(never)]
+    fn descend(&mut self, tables: &mut impl Memory, depth: u32, base: u32) {
+        let key = Key::new(self.parent, self.kind, depth, base);
+        let Some(&mut Entry::Node { reach, anchors, children }) = tables.entry(key) else { return };
+        let (shift, end) = (shift(depth), base | span(depth));
+        let slot = |id: u32| ((id - base) >> shift) % 64;
+        let between = |low: u32, high: u32| (u64::MAX << low) & (u64::MAX >> (63 - high));
+        let (low, high) = (slot(self.ids.first.max(base)), slot(self.ids.last.min(end)));
+        // An anchor is the first id of its slot, so the lower bound rounds up.
+        let lowest = self.ids.first.saturating_sub(reach.above).max(base).saturating_add((1 << shift) - 1);
+        let near = anchors & between(slot(lowest.min(end)), slot(self.ids.last.saturating_add(reach.below).min(end)));
+        let within = between(low, high);
+        let anchors = if near == 0 { 0 } else { near & (within | roundings(low, high)) };
+        if anchors | children & within != 0 {
+            *self.visit(self.open) = Visit { anchors, children: children & within, base, depth };
+            self.open += 1;
+        }
+    }
+
+    #[inline(always)]
+    fn visit(&mut self, place: u32) -> &mut Visit {
+        &mut self.path[(place % DEPTHS.next_power_of_two()) as usize]
+    }
+}
+
+/// The slots that `low` rounds down to, and those that the one after `high` rounds up to.
+#[inline(always)]
+fn roundings(low: u32, high: u32) -> u64 {
+    [1, 2, 4, 8, 16, 32].iter().fold(1, |all, size| all | 1 << (low & !(size - 1)) | 2 << (high | (size - 1)))
 }
 
 #[inline(always)]

@@ -169,7 +169,9 @@ impl<H: Host> Guard<'_, H> {
                 kept = position < EventKey::lane_len(lane).into();
             }
         }
-        self.totals.lost += u64::from(!kept);
-        self.totals.events += 1;
+        if let Some(totals) = self.host.totals() {
+            totals.lost += u64::from(!kept);
+            totals.events += 1;
+        }
     }
 }

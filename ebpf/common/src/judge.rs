@@ -2,6 +2,7 @@
 
 use core::ops::ControlFlow::{Break, Continue};
 
+use crate::rounds::Previous;
 use crate::{Content, Guard, Host, Ids, Lineage, Part, Reason};
 
 /// What becomes of a write.
@@ -29,6 +30,7 @@ impl<H: Host> Guard<'_, H> {
         if self.work.shortage != Reason::NONE {
             // Some of what fills the tables may be dead.
             self.sweep();
+            self.reconcile_both(self.work.write.target);
             H::call(self, Part::Prepare);
         }
 
@@ -49,13 +51,13 @@ impl<H: Host> Guard<'_, H> {
         self.work.settings.enforce != 0 && self.work.events != 0
     }
 
-    /// Makes the target the subject, and its new map the map in hand.
+    /// Makes the new map the map in hand. The target must be the namespace that was reconciled last.
     #[inline(always)]
     pub(crate) fn prepare(&mut self) {
         let work = &mut *self.work;
-        (work.editor.claimant.ns, work.editor.claimant.kind) = (work.write.target, work.write.kind);
+        work.editor.claimant.kind = work.write.kind;
         (work.editor.claim.ids, work.map.len) = (Ids::NONE, 0);
-        if !(self.take_record() && self.work.subject.holds_ids()) {
+        if !self.holds_ids() {
             self.introduce();
         }
         if self.work.write.unread == 0 {
@@ -71,10 +73,10 @@ impl<H: Host> Guard<'_, H> {
     fn introduce(&mut self) {
         self.find_file();
         let work = &mut *self.work;
-        // A namespace whose process is unknown may have been entered, for all that the guard can tell.
-        let entered = if work.write.file == 0 { work.write.target } else { 0 };
-        (work.subject.waiting, work.subject.entered, work.subject.claims) = ([0; 2], entered, [0; 2]);
+        (work.subject.waiting, work.subject.claims) = ([0; 2], [0; 2]);
         self.host.read_origin(&work.write, &mut work.subject);
+        // A namespace whose process is unknown may have been entered, for all that the guard can tell.
+        work.subject.entered = if work.write.file == 0 { work.write.target } else { 0 };
         H::call(self, Part::Describe);
         if self.work.write.trial != 0 {
             self.work.subject.lineage.own = Lineage::TRIAL;
@@ -85,6 +87,9 @@ impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     fn translate_map(&mut self) {
         self.read_parent_map();
+        if self.work.subject.lineage.level == 1 {
+            return;
+        }
         H::repeat(self.work.map.len, self, |guard, index| {
             let extent = *guard.work.map.at(index);
             let Some(outside) = guard.translate(extent.outside, extent.count) else {
@@ -102,23 +107,24 @@ impl<H: Host> Guard<'_, H> {
         if self.work.wanted == 0 && self.work.write.unread == 0 {
             return;
         }
-        // The next write sees what the kernel made of this one, and adopts a map that could not be read.
-        self.work.previous = self.work.write.target;
         if self.work.shortage == Reason::NONE && !self.enrol() {
             self.work.shortage = Reason::FULL;
         }
         if self.work.shortage == Reason::NONE {
-            return self.claim_map();
+            self.claim_map();
+        } else {
+            self.report(self.work.shortage);
+            if !self.refuses() {
+                self.count_unrecorded();
+            }
         }
-        self.report(self.work.shortage);
-        if !self.refuses() {
-            self.count_unrecorded();
-        }
+        // The next write sees what the kernel made of this one, and adopts a map that could not be read.
+        self.work.previous = Previous { target: self.work.write.target, claims: self.work.subject.claims };
     }
 
     #[inline(always)]
     fn tally(&mut self) {
-        let totals = &mut *self.totals;
+        let Some(totals) = self.host.totals() else { return };
         if !self.work.in_force || self.work.write.trial != 0 {
         } else if self.work.events != 0 {
             totals.refused += u64::from(self.work.settings.enforce != 0);

@@ -199,6 +199,9 @@ impl Note {
     };
 }
 
+/// The number of a helper that does not exist. The loader turns each call of it into one of `bpf_rdonly_cast`.
+pub const CAST_PLACEHOLDER: u32 = 0x6361_7374;
+
 /// Two addresses in the running kernel, which the scout finds.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]

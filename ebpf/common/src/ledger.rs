@@ -3,39 +3,68 @@
 use core::ops::ControlFlow::Continue;
 
 use crate::index::{ENTRIES_PER_CLAIM, Entry, Key, anchor};
-use crate::{Guard, Host, Part, Reason, RuleSet, copy};
+use crate::{Guard, Host, Kind, Part, Reason, RuleSet, copy};
 
 impl<H: Host> Guard<'_, H> {
-    /// Makes the claimant's claims match its map.
+    /// Makes the namespace at `ns` the subject, if it has a record, and its claims match its maps.
+    #[inline(always)]
+    pub(crate) fn reconcile_both(&mut self, ns: u64) {
+        self.work.editor.claimant.ns = ns;
+        H::call(self, Part::Survey);
+        if self.work.recorded {
+            self.reconcile_unless_right(Kind::UID);
+            self.reconcile_unless_right(Kind::GID);
+        }
+    }
+
+    #[inline(always)]
+    fn reconcile_unless_right(&mut self, kind: Kind) {
+        let work = &mut *self.work;
+        let (claims, waiting) = (work.subject.claims[kind.index()], work.subject.waiting[kind.index()]);
+        if work.mapped[kind.index()] != (claims != 0) || waiting != 0 {
+            work.editor.claimant.kind = kind;
+            H::call(self, Part::Reconcile);
+        }
+    }
+
+    /// Makes the claimant's record the subject, if it has one, and sees which of its maps the kernel has.
+    #[inline(always)]
+    pub(crate) fn survey(&mut self) {
+        let work = &mut *self.work;
+        let (ns, record) = (work.editor.claimant.ns, self.host.namespace(&work.editor.claimant.ns));
+        work.recorded = record.is_some();
+        let Some(record) = record else { return };
+        copy(&mut work.subject, record);
+        work.editor.claimant.parent = work.subject.lineage.parent;
+        work.mapped = [self.host.is_mapped(ns, Kind::UID), self.host.is_mapped(ns, Kind::GID)];
+        let counts =
+            || (work.on_trial || !work.subject.is_trial()) && self.host.is_alive(ns, work.subject.lineage.inode);
+        if work.mapped != [false; 2] && !counts() {
+            work.mapped = [false; 2];
+        }
+    }
+
+    /// Makes the subject's claims of the kind in hand match its map.
     #[inline(always)]
     pub(crate) fn reconcile(&mut self) {
-        let (ns, kind) = (self.work.editor.claimant.ns, self.work.editor.claimant.kind);
-        if !self.take_record() {
-            return;
-        }
-        let subject = &self.work.subject;
-        let mapped = (self.work.on_trial || !subject.is_trial())
-            && self.host.is_mapped(ns, kind)
-            && self.host.is_alive(ns, subject.lineage.inode);
-        let claims = subject.claims[kind.index()];
-        if !mapped {
+        let kind = self.work.editor.claimant.kind.index();
+        let claims = self.work.subject.claims[kind];
+        if !self.work.mapped[kind] {
             self.set_waiting(0);
             H::repeat(claims, self, |guard, _| {
                 H::call(guard, Part::Release);
                 Continue(())
             });
+            self.store_holdings();
         } else if claims == 0 && !(self.work.starved && self.is_waiting()) {
             self.adopt();
         }
     }
 
-    /// Makes the claimant's record the subject, if it has one.
+    /// Whether the claimant has a record that holds ids.
     #[inline(always)]
-    pub(crate) fn take_record(&mut self) -> bool {
-        let Some(record) = self.host.namespace(&self.work.editor.claimant.ns) else { return false };
-        copy(&mut self.work.subject, record);
-        self.work.editor.claimant.parent = record.lineage.parent;
-        true
+    pub(crate) fn holds_ids(&self) -> bool {
+        self.work.recorded && self.work.subject.holds_ids()
     }
 
     /// Reads what the kernel and the policy say of the subject.
@@ -122,6 +151,7 @@ impl<H: Host> Guard<'_, H> {
             }
             Continue(())
         });
+        self.store_holdings();
     }
 
     #[inline(always)]
@@ -166,7 +196,7 @@ impl<H: Host> Guard<'_, H> {
         self.usage.entries = self.used_entries().into();
     }
 
-    /// Changes what the subject holds of the kind in hand, in its record and in the counters too.
+    /// Changes what the subject holds of the kind in hand, and the counters. Its record stays as it is.
     #[inline(never)]
     fn change_subject(&mut self, waiting: u32, claims: i32) {
         let (work, usage) = (&mut *self.work, &mut *self.usage);
@@ -176,8 +206,12 @@ impl<H: Host> Guard<'_, H> {
         work.subject.claims[kind] = work.subject.claims[kind].wrapping_add_signed(claims);
         usage.namespaces += u64::from(work.subject.holds_ids());
         usage.claims = usage.claims.wrapping_add_signed(claims.into());
+    }
 
-        // Field by field, because `entered` is set without the lock.
+    /// Brings the claimant's record up to date. Field by field, because `entered` is set without the lock.
+    #[inline(always)]
+    fn store_holdings(&mut self) {
+        let work = &*self.work;
         if let Some(record) = self.host.namespace(&work.editor.claimant.ns) {
             (record.claims, record.newest, record.waiting) =
                 (work.subject.claims, work.subject.newest, work.subject.waiting);
@@ -193,7 +227,7 @@ fn charge(host: &mut impl Host, account: u64, change: i32) {
         if *balance == 0 {
             host.remove_entry(key);
         }
-    } else if let Some(entry) = host.add_entry(key) {
-        *entry = Entry::Balance(1);
+    } else {
+        host.add_entry(key, Entry::Balance(1));
     }
 }

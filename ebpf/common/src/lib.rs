@@ -8,7 +8,7 @@
 //! - Nothing may panic, and no function that stays a call may return a pair.
 //! - A loop of unknown length is a [`Host::repeat`] over one step. 6.1 verifies a step as if it ran
 //!   once, and cuts out branches that this makes look dead, so a step keeps nothing on the stack:
-//!   its state is in [`Work`], which is a map value.
+//!   its state is in [`Work`], which the verifier does not track.
 //! - What has many paths, or many callers, is a [`Part`].
 //! - A call chain has at most eight frames, which share 512 bytes of stack.
 
@@ -40,7 +40,9 @@ pub use host::{Host, Kernel, Tables};
 pub use ids::{Extent, Ids, Kind, MAX_EXTENTS, Map};
 pub use journal::{Event, EventKey, MAX_EVENTS, Party, Reason, Totals, Writer};
 pub use judge::Verdict;
-pub use layout::{Landmarks, Lineage, NOTES, Namespace, Note, Offsets, Settings, Usage, Write, control};
+pub use layout::{
+    CAST_PLACEHOLDER, Landmarks, Lineage, NOTES, Namespace, Note, Offsets, Settings, Usage, Write, control,
+};
 pub use part::Part;
 pub use sharing::{MAX_RULES, Rule, RuleSet};
 pub use work::{Guard, Work, copy};

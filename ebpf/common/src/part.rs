@@ -8,6 +8,7 @@ use crate::{Guard, Host};
 #[derive(Clone, Copy, Debug)]
 pub enum Part {
     Examine,
+    Survey,
     Reconcile,
     Visit,
     TakeNote,
@@ -28,7 +29,8 @@ impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     pub fn perform(&mut self, part: Part) {
         match part {
-            Part::Examine => self.work.stack.examine(self.host.map_layout()),
+            Part::Examine => self.work.stack.content = self.examine(),
+            Part::Survey => self.survey(),
             Part::Reconcile => self.reconcile(),
             Part::Visit => self.work.in_doubt = self.visit(),
             Part::TakeNote => self.take_note(),

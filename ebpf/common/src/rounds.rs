@@ -5,14 +5,12 @@
 //! - A holder counts only if it is alive and mapped at that moment.
 //! - A new namespace may get the address and the inode of a dead one, but it begins with no map, and its first
 //!   write clears the old record. An isolated namespace, which is born mapped, never counts as alive.
-//! - Each write visits a few records, and all of them before it is refused for lack of room.
+//! - Each write visits a record or two, and all of them before it is refused for lack of room.
 
 use core::ops::ControlFlow::{Break, Continue};
 
 use crate::{Guard, Host, Kind, Part, copy};
 
-/// A write adds at most one record, so this many keep the dead from piling up.
-const VISITS_PER_WRITE: u32 = 2;
 /// How many notes one write takes, and how many records it visits for a sweep that the loader asked for, so that it
 /// does not hold the mutex for long.
 const CHORES_PER_WRITE: u32 = 4096;
@@ -27,20 +25,53 @@ pub(crate) struct Round {
     hand: u32,
     /// Whether someone waits for this round to end.
     urgent: bool,
+    /// Whether a record has been added since the latest visits.
+    has_grown: bool,
+}
+
+/// The latest write that was recorded. Its claims stand only if it succeeded.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub(crate) struct Previous {
+    /// 0 once the next write has looked.
+    pub(crate) target: u64,
+    pub(crate) claims: [u32; 2],
 }
 
 impl<H: Host> Guard<'_, H> {
-    /// Brings the tables up to date, at the start of the write `work.write`.
+    /// Brings the tables up to date, at the start of the write `work.write`. Its target is then the claimant.
     #[inline(always)]
     pub fn begin(&mut self) {
         self.usage.passes += 1;
         (self.work.starved, self.work.noted) = (false, false);
-        let previous = core::mem::take(&mut self.work.previous);
-        if previous != 0 && previous != self.work.write.target {
-            self.reconcile_both(previous);
+        let (target, claims) = (core::mem::take(&mut self.work.previous.target), self.work.previous.claims);
+        let agrees = |kind: Kind| self.host.is_mapped(target, kind) == (claims[kind.index()] != 0);
+        if target != 0 && target != self.work.write.target && !(agrees(Kind::UID) && agrees(Kind::GID)) {
+            self.reconcile_both(target);
+        }
+
+        let bell = self.host.bell();
+        if bell != self.work.bell || self.usage.unsettled != 0 {
+            self.work.bell = bell;
+            self.take_notes();
+        }
+        let notes_left = core::mem::take(&mut self.work.noted);
+
+        // Two visits for each new record keep the dead from piling up.
+        let visits = 1 + u32::from(core::mem::take(&mut self.work.round.has_grown));
+        if self.work.waiting != 0 {
+            self.sweep();
+        } else {
+            self.make_visits(if self.work.round.urgent { CHORES_PER_WRITE } else { visits });
         }
         self.reconcile_both(self.work.write.target);
+        self.shrink();
+        self.usage.unsettled = (notes_left || self.work.round.urgent).into();
+    }
 
+    /// Leaves `noted` set if there may be more.
+    #[inline(always)]
+    fn take_notes(&mut self) {
         H::repeat(CHORES_PER_WRITE, self, |guard, _| {
             H::call(guard, Part::TakeNote);
             if !guard.work.noted {
@@ -51,15 +82,6 @@ impl<H: Host> Guard<'_, H> {
             guard.drop_if_empty(guard.work.round.records.wrapping_sub(1));
             Continue(())
         });
-        let notes_left = core::mem::take(&mut self.work.noted);
-
-        if self.work.waiting != 0 {
-            self.sweep();
-        } else {
-            self.make_visits(if self.work.round.urgent { CHORES_PER_WRITE } else { VISITS_PER_WRITE });
-        }
-        self.shrink();
-        self.usage.unsettled = (notes_left || self.work.round.urgent).into();
     }
 
     /// Visits every record now.
@@ -99,21 +121,13 @@ impl<H: Host> Guard<'_, H> {
         !(settled && !record.is_trial() && self.host.is_alive(ns, inode) && self.host.is_mapped(ns, kind))
     }
 
-    #[inline(always)]
-    fn reconcile_both(&mut self, ns: u64) {
-        (self.work.editor.claimant.ns, self.work.editor.claimant.kind) = (ns, Kind::UID);
-        H::call(self, Part::Reconcile);
-        self.work.editor.claimant.kind = Kind::GID;
-        H::call(self, Part::Reconcile);
-    }
-
     /// Removes the claimant's record, if it holds nothing and is at `position` on the roll.
     #[inline(always)]
     fn drop_if_empty(&mut self, position: u32) {
-        let work = &mut *self.work;
-        if self.host.namespace(&work.editor.claimant.ns).is_some_and(|record| record.holds_ids()) {
+        if self.holds_ids() {
             return;
         }
+        let work = &mut *self.work;
         let Some(&mut last) = self.host.roll(work.round.records.wrapping_sub(1)) else { return };
         let Some(place) = self.host.roll(position).filter(|place| **place == work.editor.claimant.ns) else { return };
         *place = last;
@@ -125,25 +139,28 @@ impl<H: Host> Guard<'_, H> {
     /// Whether the claimant has a record, or there is a place for one.
     #[inline(always)]
     pub(crate) fn can_enrol(&mut self) -> bool {
-        self.host.roll(self.work.round.records).is_some()
-            || self.host.namespace(&self.work.editor.claimant.ns).is_some()
+        self.work.recorded || self.host.roll(self.work.round.records).is_some()
     }
 
     /// Stores the subject as the claimant's record, unless that holds ids already. False if there is no room.
     #[inline(always)]
     pub(crate) fn enrol(&mut self) -> bool {
         let work = &mut *self.work;
-        if let Some(record) = self.host.namespace(&work.editor.claimant.ns) {
-            if !record.holds_ids() {
+        if work.recorded {
+            if !work.subject.holds_ids()
+                && let Some(record) = self.host.namespace(&work.editor.claimant.ns)
+                && !record.holds_ids()
+            {
                 copy(record, &work.subject);
             }
             return true;
         }
         let Some(place) = self.host.roll(work.round.records) else { return false };
         *place = work.editor.claimant.ns;
-        let added = self.host.add_namespace(&work.editor.claimant.ns, &work.subject);
-        work.round.records += u32::from(added);
-        added
+        work.recorded = self.host.add_namespace(&work.editor.claimant.ns, &work.subject);
+        work.round.records += u32::from(work.recorded);
+        work.round.has_grown |= work.recorded;
+        work.recorded
     }
 
     /// Gives the namespace in the loader's next note a record, or begins the sweep that it asks for.
@@ -157,6 +174,7 @@ impl<H: Host> Guard<'_, H> {
         } else if self.host.is_alive(work.note.address, work.note.record.lineage.inode) {
             copy(&mut work.subject, &work.note.record);
             (work.editor.claimant.ns, work.subject.claims, work.subject.waiting) = (work.note.address, [0; 2], [0; 2]);
+            work.recorded = self.host.namespace(&work.editor.claimant.ns).is_some();
             H::call(self, Part::Describe);
             self.usage.unrecorded_full += u64::from(!self.enrol());
         }

@@ -33,7 +33,7 @@ pub struct Slot {
 pub struct Page([Slot; SLOTS_PER_PAGE as usize]);
 
 impl Page {
-    pub const BLANK: Self = Self([Slot { key: Key { ns: 0, rest: 0 }, entry: Entry::Head(0), next: 0 }; _]);
+    pub const BLANK: Self = Self([Slot { key: Key { ns: 0, rest: 0 }, entry: Entry::Balance(0), next: 0 }; _]);
 }
 
 /// Which slots are in use. It starts as all zeros.
@@ -47,16 +47,9 @@ pub struct Heap {
     free: SlotNumber,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub enum Operation {
-    Find,
-    Add,
-    Remove,
-}
-
 /// The memory of the table.
 pub trait Memory: Sized {
-    fn heap(&mut self) -> Option<&mut Heap>;
+    fn heap(&mut self) -> &mut Heap;
     /// The first slot of a bucket. The hash has been mixed with [`Self::seed`], and any of its bits will do.
     fn bucket(&mut self, hash: u32) -> Option<&mut SlotNumber>;
     fn seed(&self) -> u64;
@@ -65,40 +58,21 @@ pub trait Memory: Sized {
     fn add_page(&mut self, number: u32) -> bool;
     fn remove_page(&mut self, number: u32);
 
-    /// Runs [`perform`].
-    fn operate(&mut self, operation: Operation, key: Key) -> SlotNumber {
-        perform(self, operation, key)
-    }
-
     #[inline(always)]
     fn entry(&mut self, key: Key) -> Option<&mut Entry> {
-        let found = self.operate(Operation::Find, key);
-        Some(&mut slot(self, found)?.entry)
+        find(self, key)
     }
 
-    /// An entry for a key that has none, for the caller to fill. `None` if no room has been made.
+    /// For a key that has no entry. Does nothing if no room has been made.
     #[inline(always)]
-    fn add_entry(&mut self, key: Key) -> Option<&mut Entry> {
-        let added = self.operate(Operation::Add, key);
-        Some(&mut slot(self, added)?.entry)
+    fn add_entry(&mut self, key: Key, entry: Entry) {
+        add(self, key, entry);
     }
 
-    #[inline(always)]
+    /// Runs [`remove`].
     fn remove_entry(&mut self, key: Key) {
-        self.operate(Operation::Remove, key);
+        remove(self, key);
     }
-}
-
-/// The slot that was found, added or removed, or 0.
-#[inline(always)]
-pub fn perform(memory: &mut impl Memory, operation: Operation, key: Key) -> SlotNumber {
-    let hash = hash(key, memory.seed());
-    let done = match operation {
-        Operation::Find => find(memory, hash, key),
-        Operation::Add => add(memory, hash, key),
-        Operation::Remove => remove(memory, hash, key),
-    };
-    done.unwrap_or(0)
 }
 
 #[inline(always)]
@@ -116,13 +90,16 @@ fn slot(memory: &mut impl Memory, number: SlotNumber) -> Option<&mut Slot> {
     memory.page(number / 64)?.0.get_mut(core::hint::black_box((number % 64) as usize).wrapping_sub(1))
 }
 
-#[inline(always)]
-fn find(memory: &mut impl Memory, hash: u32, key: Key) -> Option<SlotNumber> {
-    let mut number = *memory.bucket(hash)?;
+#[inline(never)]
+#[allow(unsafe_code)]
+fn find<M: Memory>(memory: &mut M, key: Key) -> Option<&mut Entry> {
+    let mut number = *memory.bucket(hash(key, memory.seed()))?;
     for _ in 0..MAX_CHAIN {
-        let slot = slot(memory, number)?;
+        // SAFETY: a round either returns its borrow or ends it, which the borrow checker cannot yet see. The way
+        // around that is to look the page up twice, and those lookups are most of what the table costs.
+        let slot = slot(unsafe { &mut *core::ptr::from_mut(memory) }, number)?;
         if slot.key == key {
-            return Some(number);
+            return Some(&mut slot.entry);
         }
         number = slot.next;
     }
@@ -130,28 +107,30 @@ fn find(memory: &mut impl Memory, hash: u32, key: Key) -> Option<SlotNumber> {
 }
 
 #[inline(always)]
-fn add(memory: &mut impl Memory, hash: u32, key: Key) -> Option<SlotNumber> {
-    let Heap { free, touched, .. } = *memory.heap()?;
+fn add(memory: &mut impl Memory, key: Key, entry: Entry) -> Option<()> {
+    let Heap { free, touched, .. } = *memory.heap();
     let number = if free != 0 { free } else { touched / SLOTS_PER_PAGE * 64 + touched % SLOTS_PER_PAGE + 1 };
-    let first = *memory.bucket(hash)?;
+    let hash = hash(key, memory.seed());
+    let next = *memory.bucket(hash)?;
     let slot = slot(memory, number)?;
-    slot.key = key;
-    let next_free = core::mem::replace(&mut slot.next, first);
+    let next_free = slot.next;
+    *slot = Slot { key, entry, next };
     *memory.bucket(hash)? = number;
 
-    let heap = memory.heap()?;
+    let heap = memory.heap();
     if free != 0 {
         heap.free = next_free;
     } else {
         heap.touched += 1;
     }
     heap.used += 1;
-    Some(number)
+    Some(())
 }
 
+/// Returns the slot that it has freed.
 #[inline(always)]
-fn remove(memory: &mut impl Memory, hash: u32, key: Key) -> Option<SlotNumber> {
-    let free = memory.heap()?.free;
+pub fn remove(memory: &mut impl Memory, key: Key) -> Option<SlotNumber> {
+    let (hash, free) = (hash(key, memory.seed()), memory.heap().free);
     let (mut before, mut number) = (0, *memory.bucket(hash)?);
     for _ in 0..MAX_CHAIN {
         let found = slot(memory, number)?;
@@ -164,7 +143,7 @@ fn remove(memory: &mut impl Memory, hash: u32, key: Key) -> Option<SlotNumber> {
             Some(before) => before.next = after,
             None => *memory.bucket(hash)? = after,
         }
-        let heap = memory.heap()?;
+        let heap = memory.heap();
         (heap.free, heap.used) = (number, heap.used - 1);
         return Some(number);
     }
@@ -174,31 +153,32 @@ fn remove(memory: &mut impl Memory, hash: u32, key: Key) -> Option<SlotNumber> {
 impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     pub(crate) fn used_entries(&mut self) -> u32 {
-        self.host.heap().map_or(0, |heap| heap.used)
+        self.host.heap().used
     }
 
     /// Gets pages until `entries` more will fit. False if the kernel has no memory at hand.
     #[inline(always)]
     pub(crate) fn make_room(&mut self, entries: u32) -> bool {
-        let Some(&mut Heap { pages, used, .. }) = self.host.heap() else { return false };
+        let Heap { pages, used, .. } = *self.host.heap();
         let needed = (used + entries).div_ceil(SLOTS_PER_PAGE);
         H::repeat(needed.saturating_sub(pages), self, |Guard { host, .. }, _| {
-            let Some(&mut Heap { pages, .. }) = host.heap() else { return Break(()) };
-            if host.add_page(pages)
-                && let Some(heap) = host.heap()
-            {
-                heap.pages += 1;
-                return Continue(());
+            let pages = host.heap().pages;
+            if !host.add_page(pages) {
+                return Break(());
             }
-            Break(())
+            host.heap().pages += 1;
+            Continue(())
         });
-        self.host.heap().is_some_and(|heap| heap.pages >= needed)
+        self.host.heap().pages >= needed
     }
 
     /// Gives back the pages of a table that is empty.
     #[inline(always)]
     pub(crate) fn shrink(&mut self) {
-        let Some(heap) = self.host.heap().filter(|heap| heap.used == 0 && heap.pages > KEPT_PAGES) else { return };
+        let heap = self.host.heap();
+        if heap.used != 0 || heap.pages <= KEPT_PAGES {
+            return;
+        }
         let spare = heap.pages - KEPT_PAGES;
         (heap.pages, heap.touched, heap.free) = (KEPT_PAGES, 0, 0);
         H::repeat(spare, self, |Guard { host, .. }, index| {

@@ -4,15 +4,14 @@ use core::ops::ControlFlow::{Break, Continue};
 
 use crate::index::{Editor, Search};
 use crate::overlaps::Backlog;
-use crate::rounds::Round;
-use crate::{Event, Extent, Host, Ids, Map, Namespace, Note, Part, Reason, Settings, Stack, Totals, Usage, Write};
+use crate::rounds::{Previous, Round};
+use crate::{Event, Extent, Host, Ids, Map, Namespace, Note, Part, Reason, Settings, Stack, Usage, Write};
 
 /// One generation of the guard. The caller holds the kernel's `userns_state_mutex`.
 pub struct Guard<'a, H> {
     pub host: H,
     pub work: &'a mut Work,
     pub usage: &'a mut Usage,
-    pub totals: &'a mut Totals,
 }
 
 /// Too large for the stack, or changed by the step of a loop. It starts as all zeros.
@@ -21,8 +20,9 @@ pub struct Work {
     pub settings: Settings,
     pub write: Write,
     pub stack: Stack,
-    /// The target of the previous write, whose claims stand only if that write succeeded.
-    pub(crate) previous: u64,
+    pub(crate) previous: Previous,
+    /// What the bell showed when notes were last looked for.
+    pub(crate) bell: u64,
 
     /// The namespace in hand is `editor.claimant`, and this is its record.
     pub(crate) subject: Namespace,
@@ -61,6 +61,10 @@ pub struct Work {
     translated: bool,
     pub(crate) claimable: bool,
     pub(crate) found: bool,
+    /// Whether the claimant has a record.
+    pub(crate) recorded: bool,
+    /// By kind, whether the subject is alive and has a map.
+    pub(crate) mapped: [bool; 2],
     /// Whether a note named the subject.
     pub(crate) noted: bool,
     /// Whether the record that was visited may no longer agree with the kernel.
@@ -79,7 +83,8 @@ impl Work {
             settings,
             write: Write::default(),
             stack: Stack::EMPTY,
-            previous: 0,
+            previous: Previous::default(),
+            bell: 0,
             subject: Note::SWEEP.record,
             other: Note::SWEEP.record,
             note: Note::SWEEP,
@@ -103,6 +108,8 @@ impl Work {
             translated: false,
             claimable: false,
             found: false,
+            recorded: false,
+            mapped: [false; 2],
             noted: false,
             in_doubt: false,
             starved: false,
@@ -123,8 +130,12 @@ pub fn copy<T: Copy>(to: &mut T, from: &T) {
 impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     pub(crate) fn read_parent_map(&mut self) {
-        let claimant = &self.work.editor.claimant;
-        self.host.read_map(claimant.parent, claimant.kind, &mut self.work.parent_map);
+        let work = &mut *self.work;
+        if work.subject.lineage.level == 1 {
+            (work.parent_map.len, *work.parent_map.at(0)) = (1, Extent::ALL);
+        } else {
+            self.host.read_map(work.editor.claimant.parent, work.editor.claimant.kind, &mut work.parent_map);
+        }
     }
 
     /// The kernel's id for the parent's id `first`, if one extent maps `count` ids from there.

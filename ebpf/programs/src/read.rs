@@ -2,13 +2,18 @@
 
 use aya_ebpf::helpers::bpf_get_current_pid_tgid;
 use aya_ebpf::helpers::generated::{bpf_get_current_task, bpf_probe_read_kernel};
-use isons_ebpf_common::Offsets;
+use isons_ebpf_common::{CAST_PLACEHOLDER, Offsets};
 
 pub const CAP_SYS_ADMIN: u32 = 21;
 
 // SAFETY: it is made of integers. The loader sets it.
 #[unsafe(no_mangle)]
 pub static OFFSETS: Offsets = unsafe { core::mem::zeroed() };
+
+/// The kernel's id for a struct that begins with an integer of eight bytes. The loader sets it where a program may
+/// load from any address, which costs a sixth of what the helper does.
+#[unsafe(no_mangle)]
+static WORD_TYPE: u32 = 0;
 
 /// A field of a static that the loader has set.
 macro_rules! constant {
@@ -39,18 +44,29 @@ pub unsafe fn copy<T>(to: &mut T, len: u32, from: u64) -> bool {
 
 #[inline(always)]
 pub fn u64_at(address: u64) -> u64 {
-    let mut value = 0;
-    // SAFETY: an integer of that size.
-    unsafe { copy(&mut value, 8, address) };
-    value
+    integer_at(address)
 }
 
 #[inline(always)]
 pub fn u32_at(address: u64) -> u32 {
-    let mut value = 0;
-    // SAFETY: an integer of that size.
-    unsafe { copy(&mut value, 4, address) };
-    value
+    integer_at(address)
+}
+
+/// 0 if the address is not mapped. The verifier removes the branch that this kernel does not take.
+#[inline(always)]
+fn integer_at<T: Copy + From<u32> + Into<u64>>(address: u64) -> T {
+    let word_type = constant!(WORD_TYPE);
+    if word_type == 0 {
+        let mut value = T::from(0);
+        // SAFETY: an integer of that size.
+        unsafe { copy(&mut value, size_of::<T>() as u32, address) };
+        return value;
+    }
+    // SAFETY: that is the type of `bpf_rdonly_cast`, and the kernel catches a fault in a load through its result.
+    unsafe {
+        let cast: extern "C" fn(u64, u64) -> *const T = core::mem::transmute(CAST_PLACEHOLDER as usize);
+        cast(address, word_type.into()).read_volatile()
+    }
 }
 
 #[inline(always)]

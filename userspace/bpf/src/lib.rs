@@ -4,6 +4,7 @@
 #![warn(missing_docs)]
 
 mod failure;
+mod kfunc;
 mod lockdown;
 mod log;
 
@@ -18,6 +19,7 @@ use aya::{Btf, Ebpf};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
 pub use failure::{Attempt, Failure};
+pub use kfunc::{link_function, struct_id};
 pub use lockdown::{LockedDown, check_lockdown};
 
 /// Why a program is not attached, or not pinned.

@@ -45,7 +45,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// A namespace with one extent of each kind takes four to ten entries.
+    /// A namespace with one extent of each kind takes two to eight entries.
     pub(crate) fn index_entries(&self) -> u32 {
         self.capacity.saturating_mul(8).max(8192)
     }

@@ -8,7 +8,7 @@ use aya::maps::{Array, HashMap, LpmTrie, MapError};
 use aya::{Btf, Ebpf, EbpfLoader};
 use isons_bpf::{Attached, Attempt, map, take_map};
 use isons_ebpf_common::table::SLOTS_PER_PAGE;
-use isons_ebpf_common::{CgroupPath, Offsets, Rule, RuleSet, Settings};
+use isons_ebpf_common::{CAST_PLACEHOLDER, CgroupPath, Offsets, Rule, RuleSet, Settings};
 
 use crate::policy::Compiled;
 use crate::prompt::Desk;
@@ -58,7 +58,9 @@ impl Generation {
             max_user_claims: config.user_claims(),
             any_owner: policy.any_owner,
         };
+        let (object, word_type) = with_direct_loads(&btf).unwrap_or_else(|| (OBJECT.to_vec(), 0));
         loader
+            .override_global("WORD_TYPE", &word_type, true)
             .override_global("SETTINGS", &settings, true)
             .override_global("LANDMARKS", &landmarks, true)
             .map_max_entries("NAMESPACES", config.capacity + SLACK)
@@ -70,13 +72,14 @@ impl Generation {
         for name in pins::SHARED_MAPS.iter().filter(|_| number.is_some()) {
             loader.map_pin_path(name, pins::root().join(name));
         }
-        let mut ebpf = loader.load(OBJECT).to("create the guard's tables")?;
+        let mut ebpf = loader.load(&object).to("create the guard's tables")?;
         set_policy(&mut ebpf, &policy).to("load the policy")?;
         let program = Attached::new(&mut ebpf, PROGRAM, "capable", &btf)?;
 
         let action = "open the guard's tables";
         let notes = Some(take_map(&mut ebpf, "NOTES").to(action)?);
-        let desk = Desk { usage: take_map(&mut ebpf, "USAGE").to(action)?, notes };
+        let bell = Some(take_map(&mut ebpf, "BELL").to(action)?);
+        let desk = Desk { usage: take_map(&mut ebpf, ".data.usage").to(action)?, notes, bell };
         // The trial also waits for any write that the program joined half way, since it takes the same lock.
         trial::run(&mut take_map(&mut ebpf, "TESTER").to(action)?, &desk)?;
         Ok(Self { ebpf, program, desk, scout, btf })
@@ -91,8 +94,16 @@ impl Generation {
         }
         self.desk.usage.pin(dir.join("USAGE")).to(action)?;
         self.desk.notes.map(|notes| notes.pin(dir.join("NOTES"))).transpose().to(action)?;
+        self.desk.bell.map(|bell| bell.pin(dir.join("BELL"))).transpose().to(action)?;
         Ok(self.program.pin(&dir.join(PROGRAM))?)
     }
+}
+
+/// The program made to read the kernel's memory by plain loads, and the type that it casts addresses to. Linux 6.1
+/// has no such cast, and only on x86-64 does the kernel check that an address is its own before such a load.
+fn with_direct_loads(btf: &Btf) -> Option<(Vec<u8>, u32)> {
+    let word_type = isons_bpf::struct_id("timespec64", btf).filter(|_| cfg!(target_arch = "x86_64"))?;
+    Some((isons_bpf::link_function(OBJECT, CAST_PLACEHOLDER, "bpf_rdonly_cast", btf)?, word_type))
 }
 
 fn set_policy(ebpf: &mut Ebpf, policy: &Compiled) -> Result<(), MapError> {

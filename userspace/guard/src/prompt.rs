@@ -31,6 +31,8 @@ pub(crate) struct Desk {
     pub(crate) usage: Array<MapData, Usage>,
     /// `None` for the programs of a release that takes no such requests.
     pub(crate) notes: Option<Queue<MapData, Note>>,
+    /// `None` for those that look for notes at every write.
+    pub(crate) bell: Option<Array<MapData, u64>>,
 }
 
 impl Desk {
@@ -42,6 +44,10 @@ impl Desk {
     pub(crate) fn request(&mut self, notes: &[Note]) -> Result<()> {
         if let Some(queue) = &mut self.notes {
             notes.iter().try_for_each(|note| queue.push(note, 0)).to("leave a request for the guard")?;
+        }
+        if let Some(bell) = &mut self.bell {
+            // Any number that it has not just shown will do, and another loader may ring at the same time.
+            bell.set(0, fastrand::u64(..), 0).to("leave a request for the guard")?;
         }
         // This bounds the wait on a host where more requests keep coming.
         for _ in 0..self.usage()?.namespaces / RECORDS_PER_PROMPT + 8 {

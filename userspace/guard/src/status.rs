@@ -73,9 +73,9 @@ pub struct Writes {
 pub fn status() -> Result<Option<Running>> {
     pins::read_active(|dir| {
         if usage(dir)?.namespaces != 0 {
+            let (notes, bell) = (pins::open(dir, "NOTES").ok(), pins::open(dir, "BELL").ok());
             // If this process may not make a namespace, the counts include some that have died.
-            let _ =
-                Desk { usage: pins::open(dir, "USAGE")?, notes: pins::open(dir, "NOTES").ok() }.request(&[Note::SWEEP]);
+            let _ = Desk { usage: pins::open(dir, "USAGE")?, notes, bell }.request(&[Note::SWEEP]);
         }
         let Manifest { version, config, programs, .. } = Manifest::read(dir)?;
         let (usage, totals) = (usage(dir)?, totals()?);

@@ -98,10 +98,7 @@ impl History {
             let record = Namespace::to_adopt(ns, found.lineage.inode, 0, found.lineage.owner == 0, cgroup);
             machine.maps.notes.push_back(Note { address: ns, record });
         }
-        self.guard = Guarded {
-            totals: self.guard.totals,
-            ..Guarded::new(std::mem::replace(machine, Machine::new()), self.settings)
-        };
+        self.guard = Guarded::new(std::mem::replace(machine, Machine::new()), self.settings);
         self.guard.settle();
         // The loader's trial does this.
         let blank = self.guard.machine.create(INITIAL, 0, "/");
@@ -121,7 +118,7 @@ impl History {
         let kind = self.rng.choice([Kind::UID, Kind::GID]).unwrap();
         let Some(ns) = self.pick(|_, _, found| !found.dying && found.maps[kind.index()].is_empty()) else { return };
         let written = self.extents(ns, kind);
-        let before = self.guard.totals.events;
+        let before = self.guard.machine.totals.events;
         let admitted = self.guard.judge(ns, kind, &written);
 
         let parent = self.namespaces()[&ns].lineage.parent;
@@ -133,7 +130,7 @@ impl History {
         let overlaps = self.overlaps(ns, kind, &map);
         let forbidden = overlaps.contains(&false);
         assert_eq!(admitted, !forbidden || self.settings.enforce == 0, "{map:?}");
-        assert_eq!(self.guard.totals.events != before, forbidden, "{map:?}");
+        assert_eq!(self.guard.machine.totals.events != before, forbidden, "{map:?}");
         self.forbidden += u64::from(forbidden);
         let waits = self.guard.machine.maps.records.values().any(|record| record.waiting != [0; 2]);
         self.while_waiting += u64::from(forbidden && waits);
@@ -239,7 +236,7 @@ fn check(settings: Settings) -> u64 {
     for seed in 0..12 {
         let mut history = History::play(seed, settings);
         history.end_all();
-        let totals = history.guard.totals;
+        let totals = history.guard.machine.totals;
         let expected = if settings.enforce == 0 { (history.forbidden, 0) } else { (0, history.forbidden) };
         assert_eq!(((totals.audited, totals.refused), totals.shared), (expected, history.shared), "seed {seed}");
         (shared, forbidden) = (shared + history.shared, forbidden + history.forbidden);

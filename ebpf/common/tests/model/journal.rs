@@ -43,6 +43,17 @@ fn the_dead_never_fill_a_table_or_a_quota() {
 }
 
 #[test]
+fn the_dead_do_not_pile_up_though_nobody_asks_for_a_sweep() {
+    let mut guard = Guarded::new(Machine::new(), STRICT);
+    for number in 1..=1000 {
+        let ns = take(&mut guard, 0, 100 * number).unwrap();
+        // The first hundred live on. No address is reused, so only visits can find the others.
+        guard.machine.namespaces.get_mut(&ns).unwrap().dying = number > 100;
+        assert!(guard.machine.maps.records.len() <= 300, "after {number} namespaces");
+    }
+}
+
+#[test]
 fn a_map_is_admitted_and_protected_though_the_kernel_has_no_memory() {
     let mut guard = Guarded::new(Machine { starved: true, ..Machine::new() }, STRICT);
     assert_eq!([100, 109, 110].map(|start| take(&mut guard, 0, start).is_some()), [true, false, true]);
@@ -76,7 +87,7 @@ fn audit_mode_lets_through_what_it_has_no_room_for_and_counts_it() {
     let mut guard = Guarded::new(Machine::new(), Settings { enforce: 0, max_namespaces: 1, ..STRICT });
     assert!([100, 200].iter().all(|&start| take(&mut guard, 0, start).is_some()));
     guard.settle();
-    assert_eq!((guard.usage.unrecorded_full, guard.totals.audited), (1, 1));
+    assert_eq!((guard.usage.unrecorded_full, guard.machine.totals.audited), (1, 1));
 }
 
 #[test]
@@ -85,7 +96,7 @@ fn a_flood_overwrites_only_its_own_events() {
     take(&mut guard, 0, 100).unwrap();
     assert_eq!(take(&mut guard, 1000, 105), None);
     assert!((0..1000).all(|_| take(&mut guard, 1001, 100).is_none()));
-    assert_eq!((guard.totals.events, guard.totals.lost), (1001, 1000 - 256));
+    assert_eq!((guard.machine.totals.events, guard.machine.totals.lost), (1001, 1000 - 256));
     let Event { wanted, holder, .. } = event(&guard, 1000, 0);
     assert_eq!((wanted.owner, wanted.ids.first, holder.owner, holder.ids.first), (1000, 105, 0, 100));
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::ControlFlow;
 
-use isons_ebpf_common::table::{Heap, Memory, Operation, Page, SlotNumber};
+use isons_ebpf_common::table::{Heap, Memory, Page, SlotNumber};
 use isons_ebpf_common::*;
 
 /// The address of the initial namespace.
@@ -32,6 +32,7 @@ pub(crate) struct Maps {
     pub(crate) buckets: HashMap<u32, SlotNumber>,
     pub(crate) pages: HashMap<u32, Page>,
     pub(crate) notes: VecDeque<Note>,
+    pub(crate) bell: u64,
     pub(crate) lookups: u64,
 }
 
@@ -41,6 +42,7 @@ pub(crate) struct Machine {
     pub(crate) rules: Vec<Rule>,
     pub(crate) owner_rules: HashMap<u64, RuleSet>,
     pub(crate) cgroup_rules: RuleSet,
+    pub(crate) totals: Totals,
     pub(crate) lanes: HashMap<u32, u64>,
     pub(crate) events: HashMap<EventKey, Event>,
     /// Whether the kernel has no page to give.
@@ -63,6 +65,7 @@ impl Machine {
             rules: Vec::new(),
             owner_rules: HashMap::new(),
             cgroup_rules: RuleSet::EMPTY,
+            totals: Totals::default(),
             lanes: HashMap::new(),
             events: HashMap::new(),
             starved: false,
@@ -100,7 +103,7 @@ impl Machine {
 
     /// The stack with `extents` parsed so far. Below the map is the parser's own copy of the last extent, and beside
     /// that are a pointer and, further off, what an earlier write left.
-    fn stack(&self, extents: &[Extent]) -> [u32; STACK_WORDS] {
+    fn stack(&self, extents: &[Extent]) -> [u32; 2048] {
         let mut words = [0xffff_8880; 2048];
         words[20..36].copy_from_slice(&[0, 100, 10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1]);
         let (at, MapLayout { len, inline, forward }) = (self.map_place, self.layout);
@@ -112,7 +115,7 @@ impl Machine {
             words[at + forward as usize..][..4].copy_from_slice(&[0xffff_8880, 0xffff_8880, 0, 0]);
         }
         words[at + len as usize] = extents.len() as u32;
-        *words.first_chunk().unwrap()
+        words
     }
 }
 
@@ -121,20 +124,20 @@ pub(crate) struct Guarded {
     pub(crate) machine: Machine,
     pub(crate) work: Box<Work>,
     pub(crate) usage: Usage,
-    pub(crate) totals: Totals,
 }
 
 impl Guarded {
     pub(crate) fn new(machine: Machine, settings: Settings) -> Self {
-        Self { machine, work: Work::new(settings).into(), usage: Usage::default(), totals: Totals::default() }
+        Self { machine, work: Work::new(settings).into(), usage: Usage::default() }
     }
 
     fn begin(&mut self, target: u64) -> Guard<'_, &mut Machine> {
         self.work.write = Write { target, ..Write::default() };
         let stack = &mut self.work.stack;
-        (stack.before, stack.base, stack.len) = (self.machine.stack(&[]), STACK_BASE, STACK_WORDS as u32);
-        let Self { machine, work, usage, totals } = self;
-        let mut guard = Guard { host: machine, work, usage, totals };
+        (stack.before, stack.base, stack.len) =
+            (*self.machine.stack(&[]).first_chunk().unwrap(), STACK_BASE, STACK_WORDS as u32);
+        let Self { machine, work, usage } = self;
+        let mut guard = Guard { host: machine, work, usage };
         guard.begin();
         guard
     }
@@ -143,7 +146,7 @@ impl Guarded {
     pub(crate) fn ask(&mut self, ns: u64, kind: Kind, extents: &[Extent]) -> Verdict {
         self.machine.written = extents.into();
         let mut guard = self.begin(ns);
-        (guard.work.stack.after, guard.work.write.kind) = (guard.host.stack(extents), kind);
+        guard.work.write.kind = kind;
         guard.judge(true)
     }
 
@@ -161,6 +164,7 @@ impl Guarded {
     /// As the loader does, with a malformed write.
     pub(crate) fn settle(&mut self) {
         self.machine.maps.notes.push_back(Note::SWEEP);
+        self.machine.maps.bell += 1;
         let blank = self.machine.create(INITIAL, 0, "/");
         assert_eq!(self.begin(blank).usage.unsettled, 0);
         self.machine.free(blank);
@@ -200,8 +204,12 @@ impl Kernel for &mut Machine {
         fill(map, &self.written);
     }
 
-    fn is_file_of(&self, _: u64, _: &Write) -> bool {
-        true
+    fn read_stack<const N: usize>(&self, address: u64, words: &mut [u32; N]) {
+        *words = *self.stack(&self.written)[(address - STACK_BASE) as usize / 4..].first_chunk().unwrap();
+    }
+
+    fn file_at(&self, address: u64, _: &Write) -> u64 {
+        address
     }
 
     fn read_origin(&self, write: &Write, namespace: &mut Namespace) {
@@ -227,11 +235,12 @@ fn fill(map: &mut Map, extents: &[Extent]) {
 }
 
 impl Memory for &mut Machine {
-    fn heap(&mut self) -> Option<&mut Heap> {
-        Some(&mut self.maps.heap)
+    fn heap(&mut self) -> &mut Heap {
+        &mut self.maps.heap
     }
 
     fn bucket(&mut self, hash: u32) -> Option<&mut SlotNumber> {
+        self.maps.lookups += 1;
         Some(self.maps.buckets.entry(hash & self.bucket_mask).or_default())
     }
 
@@ -249,11 +258,6 @@ impl Memory for &mut Machine {
 
     fn remove_page(&mut self, number: u32) {
         self.maps.pages.remove(&number).unwrap();
-    }
-
-    fn operate(&mut self, operation: Operation, key: index::Key) -> SlotNumber {
-        self.maps.lookups += 1;
-        table::perform(self, operation, key)
     }
 }
 
@@ -277,6 +281,10 @@ impl Tables for &mut Machine {
         (position < 10_000).then(|| self.maps.roll.entry(position).or_default())
     }
 
+    fn bell(&self) -> u64 {
+        self.maps.bell
+    }
+
     fn take_note(&mut self, note: &mut Note) -> bool {
         self.maps.notes.pop_front().map(|next| *note = next).is_some()
     }
@@ -291,6 +299,10 @@ impl Tables for &mut Machine {
 
     fn rules_of_cgroup(&self, _: &CgroupPath) -> Option<&RuleSet> {
         Some(&self.cgroup_rules)
+    }
+
+    fn totals(&mut self) -> Option<&mut Totals> {
+        Some(&mut self.totals)
     }
 
     fn lane(&mut self, lane: &u32) -> Option<&mut u64> {

@@ -47,7 +47,7 @@ fn a_question_before_the_parsing_is_no_verdict_and_a_map_out_of_sight_is_refused
     let [first, second] = [(); 2].map(|()| guard.machine.create(INITIAL, 0, "/"));
     let map = [Extent { inside: 0, outside: 100, count: 10 }];
     assert!(guard.judge(first, Kind::UID, &map));
-    assert_eq!((guard.ask(second, Kind::UID, &[]), guard.totals.events), (Verdict::Early, 0));
+    assert_eq!((guard.ask(second, Kind::UID, &[]), guard.machine.totals.events), (Verdict::Early, 0));
 
     guard.machine.map_place = 1000;
     assert_eq!(guard.ask(second, Kind::UID, &map), Verdict::Refused);

@@ -24,29 +24,19 @@ pub fn bytes_above(frame: u64) -> Option<u64> {
     Some(number(saved_registers).wrapping_sub(number(frame))).filter(|&bytes| bytes < MAX_STACK)
 }
 
-/// The verifier allows no arithmetic between pointers, so this has a helper copy one.
+/// The verifier allows no arithmetic between pointers, so this reads one back from memory.
 #[inline(always)]
 fn number(pointer: u64) -> u64 {
     u64_at(&raw const pointer as u64)
 }
 
 #[inline(always)]
-pub fn copy_stack_before(frame: u64, stack: &mut Stack) {
-    (stack.base, stack.len) = (number(frame), (bytes_above(frame).unwrap_or(0) / 4).min(STACK_WORDS as u64 - 1) as u32);
-    copy_stack(&mut stack.before, &stack.len, stack.base);
-}
-
-#[inline(always)]
-pub fn copy_stack_after(stack: &mut Stack) {
-    copy_stack(&mut stack.after, &stack.len, stack.base);
-}
-
-#[inline(always)]
-fn copy_stack(to: &mut [u32; STACK_WORDS], words: &u32, from: u64) {
+pub fn copy_stack(frame: u64, bytes_above: u64, stack: &mut Stack) {
+    (stack.base, stack.len) = (number(frame), (bytes_above / 4).min(STACK_WORDS as u64 - 1) as u32);
     // SAFETY: a read of a live reference, volatile because the verifier needs a mask that the compiler cannot drop.
-    let words = unsafe { core::ptr::from_ref(words).read_volatile() } % STACK_WORDS as u32;
+    let words = unsafe { (&raw const stack.len).read_volatile() } % STACK_WORDS as u32;
     // SAFETY: the array has room for that many integers.
-    unsafe { copy(to, 4 * words, from) };
+    unsafe { copy(&mut stack.before, 4 * words, stack.base) };
 }
 
 /// A whole `kuid_t` or `kgid_t`.
@@ -90,8 +80,9 @@ fn read_cgroup(path: &mut CgroupPath) {
     /// A path that is deeper has been cut already.
     const MAX_LEVEL: u32 = CgroupPath::CAPACITY as u32 / 2;
 
-    let Some(buffer) = maps::path_buffer() else { return };
-    (buffer.path, buffer.len) = (CgroupPath::ROOT, 1);
+    let buffer = maps::path_buffer();
+    isons_ebpf_common::copy(&mut buffer.path, &CgroupPath::ROOT);
+    buffer.len = 1;
     let cgroup = u64_at(u64_at(current_task() + offset!(task_cgroups)) + offset!(cgroups_default));
     let levels = u32_at(cgroup + offset!(cgroup_level)).min(MAX_LEVEL);
     let mut state = (buffer, cgroup + offset!(cgroup_ancestors) + 8);
@@ -151,11 +142,19 @@ impl Kernel for Bpf {
     }
 
     #[inline(always)]
-    fn is_file_of(&self, word: u64, write: &Write) -> bool {
+    fn read_stack<const N: usize>(&self, address: u64, words: &mut [u32; N]) {
+        // SAFETY: an array of integers of that size.
+        unsafe { copy(words, 4 * N as u32, address) };
+    }
+
+    #[inline(always)]
+    fn file_at(&self, address: u64, write: &Write) -> u64 {
+        let word = u64_at(address);
         // Files and namespaces come from the same allocator, so a word that points far away is not followed.
-        word.abs_diff(write.target) < 1 << 43
+        let is_the_file = word.abs_diff(write.target) < 1 << 43
             && u64_at(word + offset!(file_cred)) == write.opener
-            && u64_at(u64_at(word + offset!(file_private)) + offset!(seq_private)) == write.target
+            && u64_at(u64_at(word + offset!(file_private)) + offset!(seq_private)) == write.target;
+        if is_the_file { word } else { 0 }
     }
 
     #[inline(always)]

@@ -21,9 +21,9 @@ mod parts;
 
 use core::hint::black_box;
 
+use aya_ebpf::EbpfContext;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use aya_ebpf::{EbpfContext, Global};
 use isons_ebpf_common::{Kind, Landmarks, Settings, Verdict, Write, control};
 
 use crate::read::{CAP_SYS_ADMIN, constant};
@@ -36,11 +36,9 @@ const CAP_SETUID: u32 = 7;
 #[unsafe(link_section = "license")]
 static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 
+// SAFETY: it is made of integers. The loader sets it.
 #[unsafe(no_mangle)]
-static SETTINGS: Global<Settings> = Global::new(
-    // SAFETY: it is made of integers. The loader sets it.
-    unsafe { core::mem::zeroed() },
-);
+static SETTINGS: Settings = unsafe { core::mem::zeroed() };
 
 // SAFETY: as above.
 #[unsafe(no_mangle)]
@@ -69,25 +67,24 @@ pub fn isons_capable(context: LsmContext) -> i32 {
     -EPERM
 }
 
-/// Whether the question is `map_write`'s. An interrupt of the writer is told by its stack.
+/// If the question is `map_write`'s, how far the stack reaches above it. An interrupt of the writer is told by its
+/// stack.
 #[inline(always)]
-fn in_map_write(frame: u64) -> bool {
-    read::names(read::u64_at(constant!(LANDMARKS.lock_owner)), read::current_task())
-        && kernel::bytes_above(frame).is_some()
+fn in_map_write(frame: u64) -> Option<u64> {
+    let owns_the_lock = read::names(read::u64_at(constant!(LANDMARKS.lock_owner)), read::current_task());
+    if owns_the_lock { kernel::bytes_above(frame) } else { None }
 }
 
 #[inline(never)]
 fn begin(frame: u64, opener: u64, target: u64) {
-    if !in_map_write(frame) {
-        return;
-    }
-    let Some(mut guard) = maps::guard() else { return };
+    let Some(bytes_above) = in_map_write(frame) else { return };
+    let mut guard = maps::guard();
     let (work, tester) = (&mut *guard.work, maps::tester());
-    (work.settings, work.on_trial) = (SETTINGS.load(), tester != 0);
+    (work.settings, work.on_trial) = (constant!(SETTINGS), tester != 0);
     let trial = (tester != 0 && tester == read::current_thread()).into();
     work.write =
         Write { target, task: read::current_task(), opener, active_at_entry: active(), trial, ..Write::default() };
-    kernel::copy_stack_before(frame, &mut work.stack);
+    kernel::copy_stack(frame, bytes_above, &mut work.stack);
     guard.begin();
 }
 
@@ -98,30 +95,34 @@ fn permits(frame: u64, cred: u64, ns: u64, kind: Kind) -> bool {
     {
         record.entered = ns;
     }
-    if !in_map_write(frame) {
+    if maps::has_admitted(read::current_task()) || in_map_write(frame).is_none() {
         return true;
     }
-    let Some(mut guard) = maps::guard() else { return false };
+    let mut guard = maps::guard();
     let work = &mut *guard.work;
-    // During a restart, the old generation looks at the earlier reading and the new one at the later,
-    // so whichever runs first, one of them is in force.
-    let in_force = (work.write.active_at_entry..=active()).contains(&SETTINGS.load().generation);
     if work.write.task != read::current_task() || kernel::parent(work.write.target) != ns {
         // The write began before this program was attached, and so is over before it comes into force.
-        return !in_force || SETTINGS.load().enforce == 0;
+        return !is_in_force(&work.write) || constant!(SETTINGS.enforce) == 0;
     }
-    if work.write.admitted != 0 || work.write.opener != cred {
+    if work.write.opener != cred {
         return true;
     }
     work.write.kind = kind;
     if work.write.trial != 0 {
         (work.settings.enforce, work.settings.compatible, work.settings.rules) = (1, 0, 0);
     }
-    kernel::copy_stack_after(&mut work.stack);
-    let in_force = in_force || work.write.trial != 0;
+    let in_force = work.write.trial != 0 || is_in_force(&work.write);
     let verdict = guard.judge(in_force);
     guard.work.write.admitted = (verdict == Verdict::Admitted).into();
     verdict != Verdict::Refused
+}
+
+/// During a restart, the old generation goes by the reading at the write's start and the new one by a later one, so
+/// whichever runs first, one of them is in force.
+#[inline(always)]
+fn is_in_force(write: &Write) -> bool {
+    let generation = constant!(SETTINGS.generation);
+    write.active_at_entry == generation || (write.active_at_entry..=active()).contains(&generation)
 }
 
 /// The generation in force, or 0.

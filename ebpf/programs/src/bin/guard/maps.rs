@@ -5,14 +5,17 @@ use aya_ebpf::helpers::generated::bpf_map_pop_elem;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, Queue};
 use isons_ebpf_common::index::Key;
-use isons_ebpf_common::table::{Heap, Memory, Operation, Page, SlotNumber};
+use isons_ebpf_common::table::{Heap, Memory, Page, SlotNumber};
 use isons_ebpf_common::{
     CgroupPath, Event, EventKey, Guard, MAX_EVENTS, MAX_RULES, Namespace, Note, Rule, RuleSet, Tables, Totals, Usage,
     Work,
 };
 
 use crate::kernel::PathBuffer;
+use crate::read::constant;
 use crate::{Bpf, SETTINGS, parts};
+
+const RESIDENT_PAGES: u32 = 64;
 
 // Shared by every generation.
 
@@ -38,18 +41,31 @@ static ROLL: Array<u64> = Array::with_max_entries(1, 0);
 /// In pairs, since an array's values take at least eight bytes.
 #[map]
 static BUCKETS: Array<[SlotNumber; 2]> = Array::with_max_entries(1, 0);
+/// The first pages, which an array finds at a tenth of a hash map's cost. They hold the top of the index, and on most
+/// hosts all of it.
+#[map]
+static FIRST_PAGES: Array<Page> = Array::with_max_entries(RESIDENT_PAGES, 0);
 #[map]
 static PAGES: HashMap<u32, Page> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
-#[map]
-static BLANK_PAGE: Array<Page> = Array::with_max_entries(1, 0);
-#[map]
-static HEAP: Array<Heap> = Array::with_max_entries(1, 0);
-#[map]
-static USAGE: Array<Usage> = Array::with_max_entries(1, 0);
-#[map]
-static WORK: Array<Work> = Array::with_max_entries(1, 0);
-#[map]
-static PATH: Array<PathBuffer> = Array::with_max_entries(1, 0);
+
+// A program reaches these without a lookup. The kernel's mutex protects them.
+
+// SAFETY: each starts as all zeros.
+static mut STATE: State = unsafe { core::mem::zeroed() };
+/// The loader pins the map that holds this section.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.usage")]
+// SAFETY: it is made of integers.
+static mut USAGE: Usage = unsafe { core::mem::zeroed() };
+
+#[repr(C)]
+struct State {
+    heap: Heap,
+    /// How many records are in `RESERVE`.
+    reserved: u64,
+    path: PathBuffer,
+    work: Work,
+}
 
 // Its policy, and its loader's requests.
 
@@ -61,6 +77,8 @@ static OWNER_RULES: HashMap<u64, RuleSet> = HashMap::with_max_entries(1, BPF_F_N
 static CGROUP_RULES: LpmTrie<[u8; CgroupPath::CAPACITY], RuleSet> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
 static NOTES: Queue<Note> = Queue::with_max_entries(isons_ebpf_common::NOTES, 0);
+#[map]
+static BELL: Array<u64> = Array::with_max_entries(1, 0);
 /// The thread that is trying this generation out, or 0.
 #[map]
 static TESTER: Array<u32> = Array::with_max_entries(1, 0);
@@ -83,47 +101,83 @@ pub fn tester() -> u32 {
     TESTER.get(0).copied().unwrap_or(0)
 }
 
+/// For a caller that does not hold the mutex.
 #[inline(always)]
 pub fn namespace(ns: &u64) -> Option<&'static mut Namespace> {
     value(NAMESPACES.get_ptr_mut(ns).or_else(|| RESERVE.get_ptr_mut(ns)))
 }
 
-#[inline(always)]
-pub fn path_buffer() -> Option<&'static mut PathBuffer> {
-    value(PATH.get_ptr_mut(0))
+/// A field of `STATE`.
+macro_rules! state {
+    ($field:ident) => {{
+        let state = &raw mut STATE;
+        // SAFETY: only the owner of the kernel's mutex gets here, and a part ends its borrows before it returns.
+        unsafe { &mut (*state).$field }
+    }};
 }
 
 #[inline(always)]
-pub fn guard() -> Option<Guard<'static, Bpf>> {
-    let work = value(WORK.get_ptr_mut(0))?;
-    Some(Guard { host: Bpf, work, usage: value(USAGE.get_ptr_mut(0))?, totals: value(TOTALS.get_ptr_mut(0))? })
+pub fn path_buffer() -> &'static mut PathBuffer {
+    state!(path)
+}
+
+#[inline(always)]
+pub fn guard() -> Guard<'static, Bpf> {
+    let usage = &raw mut USAGE;
+    // SAFETY: as for `STATE`.
+    Guard { host: Bpf, work: state!(work), usage: unsafe { &mut *usage } }
+}
+
+/// Whether the latest write is `task`'s and has been admitted. Without the mutex the answer may be stale, but a task
+/// that does not hold the mutex is not judged either way.
+#[inline(always)]
+pub fn has_admitted(task: u64) -> bool {
+    let state = &raw const STATE;
+    // SAFETY: reads of integers in a static, volatile because the owner of the mutex may be changing them.
+    unsafe {
+        let write = &raw const (*state).work.write;
+        (&raw const (*write).task).read_volatile() == task && (&raw const (*write).admitted).read_volatile() != 0
+    }
+}
+
+/// As a lookup in `RESERVE`, which is nearly always empty.
+#[inline(always)]
+fn reserved(ns: &u64) -> Option<&'static mut Namespace> {
+    if *state!(reserved) == 0 { None } else { value(RESERVE.get_ptr_mut(ns)) }
+}
+
+#[inline(always)]
+fn remove_reserved(ns: &u64) {
+    *state!(reserved) -= u64::from(RESERVE.remove(ns).is_ok());
 }
 
 impl Memory for Bpf {
     #[inline(always)]
-    fn heap(&mut self) -> Option<&mut Heap> {
-        value(HEAP.get_ptr_mut(0))
+    fn heap(&mut self) -> &mut Heap {
+        state!(heap)
     }
 
     #[inline(always)]
     fn bucket(&mut self, hash: u32) -> Option<&mut SlotNumber> {
-        let bucket = hash & SETTINGS.load().bucket_mask;
+        let bucket = hash & constant!(SETTINGS.bucket_mask);
         Some(&mut value(BUCKETS.get_ptr_mut(bucket / 2))?[bucket as usize % 2])
     }
 
     #[inline(always)]
     fn seed(&self) -> u64 {
-        SETTINGS.load().seed
+        constant!(SETTINGS.seed)
     }
 
     #[inline(always)]
     fn page(&mut self, number: u32) -> Option<&mut Page> {
-        value(PAGES.get_ptr_mut(number))
+        value(if number < RESIDENT_PAGES { FIRST_PAGES.get_ptr_mut(number) } else { PAGES.get_ptr_mut(number) })
     }
 
     #[inline(always)]
     fn add_page(&mut self, number: u32) -> bool {
-        BLANK_PAGE.get(0).is_some_and(|blank| PAGES.insert(number, blank, BPF_ANY.into()).is_ok())
+        // A new page may hold anything, so any other serves to fill it.
+        number < RESIDENT_PAGES
+            || FIRST_PAGES.get(0).is_some_and(|any| PAGES.insert(number, any, BPF_ANY.into()).is_ok())
     }
 
     #[inline(always)]
@@ -132,40 +186,51 @@ impl Memory for Bpf {
     }
 
     #[inline(always)]
-    fn operate(&mut self, operation: Operation, key: Key) -> SlotNumber {
-        parts::operate(operation, key)
+    fn remove_entry(&mut self, key: Key) {
+        parts::isons_remove(key.ns, key.rest);
     }
 }
 
 impl Tables for Bpf {
     #[inline(always)]
     fn namespace(&mut self, ns: &u64) -> Option<&mut Namespace> {
-        namespace(ns)
+        value(NAMESPACES.get_ptr_mut(ns)).or_else(|| reserved(ns))
     }
 
     #[inline(always)]
     fn add_namespace(&mut self, ns: &u64, namespace: &Namespace) -> bool {
-        NAMESPACES.insert(ns, namespace, BPF_ANY.into()).is_ok()
-            || RESERVE.insert(ns, namespace, BPF_ANY.into()).is_ok()
+        if NAMESPACES.insert(ns, namespace, BPF_ANY.into()).is_ok() {
+            return true;
+        }
+        let added = RESERVE.insert(ns, namespace, BPF_NOEXIST.into()).is_ok();
+        *state!(reserved) += u64::from(added);
+        added
     }
 
     #[inline(always)]
     fn remove_namespace(&mut self, ns: &u64) {
-        let _ = NAMESPACES.remove(ns).or_else(|_| RESERVE.remove(ns));
+        if NAMESPACES.remove(ns).is_err() {
+            remove_reserved(ns);
+        }
     }
 
     #[inline(always)]
     fn relieve_reserve(&mut self, ns: &u64) {
-        if let Some(record) = value(RESERVE.get_ptr_mut(ns))
+        if let Some(record) = reserved(ns)
             && NAMESPACES.insert(ns, record, BPF_ANY.into()).is_ok()
         {
-            let _ = RESERVE.remove(ns);
+            remove_reserved(ns);
         }
     }
 
     #[inline(always)]
     fn roll(&mut self, position: u32) -> Option<&mut u64> {
         value(ROLL.get_ptr_mut(position))
+    }
+
+    #[inline(always)]
+    fn bell(&self) -> u64 {
+        BELL.get(0).copied().unwrap_or(0)
     }
 
     #[inline(always)]
@@ -188,6 +253,11 @@ impl Tables for Bpf {
     fn rules_of_cgroup(&self, cgroup: &CgroupPath) -> Option<&RuleSet> {
         // SAFETY: a `CgroupPath` is laid out as this map's key.
         CGROUP_RULES.get(unsafe { &*core::ptr::from_ref(cgroup).cast() })
+    }
+
+    #[inline(always)]
+    fn totals(&mut self) -> Option<&mut Totals> {
+        value(TOTALS.get_ptr_mut(0))
     }
 
     #[inline(always)]

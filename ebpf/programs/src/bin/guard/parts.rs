@@ -6,7 +6,7 @@ use core::ops::ControlFlow;
 
 use aya_ebpf::helpers::generated::bpf_loop;
 use isons_ebpf_common::index::Key;
-use isons_ebpf_common::table::{self, Operation, SlotNumber};
+use isons_ebpf_common::table::{self, SlotNumber};
 use isons_ebpf_common::{Guard, Host, Part};
 
 use crate::{Bpf, maps};
@@ -18,9 +18,8 @@ macro_rules! parts {
             #[unsafe(no_mangle)]
             #[inline(never)]
             pub extern "C" fn $function() -> i32 {
-                // 6.1 takes no map key from a pointer that was an argument, so it is looked up again.
-                let Some(mut guard) = maps::guard() else { return 1 };
-                guard.perform(Part::$part);
+                // 6.1 takes no map key from a pointer that was an argument, so a part has none.
+                maps::guard().perform(Part::$part);
                 0
             }
         )*
@@ -36,6 +35,7 @@ macro_rules! parts {
 
 parts! {
     Examine => isons_examine,
+    Survey => isons_survey,
     Reconcile => isons_reconcile,
     Visit => isons_visit,
     TakeNote => isons_take_note,
@@ -51,30 +51,11 @@ parts! {
     Report => isons_report,
 }
 
-/// The same for the operations on the table.
-macro_rules! operations {
-    ($($operation:ident => $function:ident,)*) => {
-        $(
-            #[unsafe(no_mangle)]
-            #[inline(never)]
-            pub extern "C" fn $function(ns: u64, rest: u64) -> SlotNumber {
-                table::perform(&mut Bpf, Operation::$operation, Key { ns, rest })
-            }
-        )*
-
-        #[inline(always)]
-        pub fn operate(operation: Operation, key: Key) -> SlotNumber {
-            match operation {
-                $(Operation::$operation => $function(key.ns, key.rest),)*
-            }
-        }
-    };
-}
-
-operations! {
-    Find => isons_find,
-    Add => isons_add,
-    Remove => isons_remove,
+/// The same for a removal from the table, which has many paths.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn isons_remove(ns: u64, rest: u64) -> SlotNumber {
+    table::remove(&mut Bpf, Key { ns, rest }).unwrap_or(0)
 }
 
 impl Host for Bpf {
