@@ -84,7 +84,7 @@ fn purging_leaves_only_what_files_depend_on_and_a_new_install_audits() {
     add_user("alice", 1500);
     sh("echo root:1000000:1000000 | tee /etc/subuid > /etc/subgid; isons subid add alice; isons range alloc web
         isons guard start; touch /etc/isons/guard.toml /etc/isons/oci.toml; systemctl enable --now isons-daemon isons-daemon.socket
-        cd /var/lib/isons; mkdir -p shift; touch accepted-policy.toml retired.json shift/unfinished")
+        cd /var/lib/isons; mkdir -p shift; touch guard.json retired.json shift/unfinished")
     .ok();
     let range = run(&[ISONS, "range", "export", "web"]).ok();
     assert!(refuses_an_overlap());

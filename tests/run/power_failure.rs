@@ -85,3 +85,24 @@ fn after_a_power_failure_the_same_command_finishes_the_job() {
     paths.iter().for_each(|path| assert_adorned(path, 1001));
     assert!(command().prints().contains("already finished"));
 }
+
+#[test]
+#[ignore = "slow: needs a guest of its own, with Debian's modules"]
+fn a_shift_is_finished_although_device_numbers_have_changed_meanwhile() {
+    for (kind, make) in [("btrfs", "btrfs -q subvolume create"), ("xfs", "mkdir")] {
+        let scratch = Scratch::private();
+        let owners = scratch
+            .sh(&format!(
+                "truncate -s 300M image; mkfs.{kind} -q image; mkdir disk; mount -o loop image disk; trap 'umount -l disk' EXIT
+                mkdir disk/tree; {make} disk/tree/below; touch disk/tree/below/file disk/tree/stuck
+                again() {{ isons shift disk/tree --from host --to 1000000:1000000000 >&2; }}
+                chattr +i disk/tree/stuck; if again; then exit 1; fi; chattr -i disk/tree/stuck
+                before=$(stat -c %d disk/tree/below); umount disk
+                for taken in 1 2 3 4; do mount -t tmpfs none disk; done; truncate -s 1M other; losetup --find other
+                mount -o loop image disk; trap 'for each in 1 2 3 4 5; do umount disk; done' EXIT
+                [ $(stat -c %d disk/tree/below) != $before ]; again; stat -c %u disk/tree/below/file disk/tree/stuck"
+            ))
+            .prints();
+        assert_eq!(owners, "1000000\n1000000", "{kind}");
+    }
+}

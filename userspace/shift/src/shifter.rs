@@ -107,7 +107,8 @@ impl<'a> Shifter<'a> {
             };
             let key = self.tree.key(&stat);
             below.extend((stat.mode & S_IFMT == S_IFDIR).then(|| name.to_owned()));
-            let recorded = self.journal.map(|journal| journal.earlier(key)).transpose()?.flatten();
+            let lasting_key = self.tree.lasting_key(&stat, &file);
+            let recorded = self.recorded(lasting_key, key)?;
             let is_recorded = recorded.is_some();
             let Some((old, counts)) = self.old_state(key, &stat, recorded.unwrap_or_else(|| now.clone())) else {
                 continue;
@@ -120,7 +121,7 @@ impl<'a> Shifter<'a> {
                 Ok(_) if self.has_name_outside(key, &stat) => linked_outside += u64::from(counts),
                 Ok(new) if new == now || self.dry_run => shifted += u64::from(counts),
                 Ok(new) => {
-                    unrecorded.extend((counts && !is_recorded).then_some((key, changes.len())));
+                    unrecorded.extend((counts && !is_recorded).then_some((lasting_key, changes.len())));
                     changes.push(Change { directory: directory.clone(), name: name.into(), file, old, new, counts });
                 }
             }
@@ -138,6 +139,15 @@ impl<'a> Shifter<'a> {
         report.shifted += shifted;
         report.linked_outside += linked_outside;
         Ok(below)
+    }
+
+    /// A journal of version 1 has the files of a subvolume under their key of that boot.
+    fn recorded(&self, lasting_key: Key, key: Key) -> Result<Option<Ownership>> {
+        let Some(journal) = self.journal else { return Ok(None) };
+        match journal.earlier(lasting_key)? {
+            None if key != lasting_key => journal.earlier(key),
+            found => Ok(found),
+        }
     }
 
     /// What to shift a name's inode from, and whether that is its first name. `None` if another name has seen to it.

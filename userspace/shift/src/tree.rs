@@ -11,7 +11,7 @@ use isons_sys::{Call, reach};
 use nix::fcntl::{OFlag, open, openat};
 use nix::libc::{S_IXGRP, S_IXOTH};
 use nix::sys::stat::Mode;
-use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, fstatfs};
+use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, XFS_SUPER_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::syncfs;
 
@@ -22,7 +22,7 @@ use crate::{Error, Result};
 /// Tells an inode from every other in its tree, and from a later one with the same number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Key {
-    /// 0 on the top's device, whose number may change at a reboot. btrfs subvolumes have others.
+    /// 0 on the top's device. btrfs subvolumes have others.
     pub(crate) device: u64,
     pub(crate) inode: u64,
     pub(crate) birth: u64,
@@ -32,6 +32,8 @@ pub(crate) struct Tree {
     pub(crate) top: Arc<Directory>,
     stat: Stat,
     file_system: u64,
+    /// Stands for the file system in the names of journals.
+    lasting_id: u64,
     is_overlay: bool,
 }
 
@@ -48,8 +50,11 @@ impl Tree {
         let stat = inode::stat(&fd).to(action)?;
         FdLink::new(fd.as_fd()).xattr_names().to("read attributes through /proc")?;
         let file_system = Some(fstatvfs(&fd).to(action)?.filesystem_id()).filter(|&id| id != 0).unwrap_or(stat.device);
-        let is_overlay = fstatfs(&fd).to(action)?.filesystem_type() == OVERLAYFS_SUPER_MAGIC;
-        Ok(Self { top: Directory::top(fd, path), stat, file_system, is_overlay })
+        let kind = fstatfs(&fd).to(action)?.filesystem_type();
+        let is_overlay = kind == OVERLAYFS_SUPER_MAGIC;
+        // XFS gives its device number as its id, and that may change at a reboot. The top's birth then has to do.
+        let lasting_id = if kind == XFS_SUPER_MAGIC && stat.birth != 0 { 0 } else { file_system };
+        Ok(Self { top: Directory::top(fd, path), stat, file_system, lasting_id, is_overlay })
     }
 
     /// The directories above the top that lie on its file system.
@@ -79,6 +84,14 @@ impl Tree {
         }
     }
 
+    /// The key for the journal. A subvolume's device number changes at a reboot, while its file system id does not.
+    pub(crate) fn lasting_key(&self, stat: &Stat, file: impl AsFd) -> Key {
+        let key = self.key(stat);
+        let is_in_subvolume = key.device != 0 && !self.is_overlay;
+        let id = is_in_subvolume.then(|| fstatvfs(file).ok()).flatten().map(|it| it.filesystem_id());
+        Key { device: id.unwrap_or(key.device), ..key }
+    }
+
     /// The same for this tree under any path.
     pub(crate) fn journal_name(&self) -> String {
         self.journal_name_of(&self.stat)
@@ -86,8 +99,12 @@ impl Tree {
 
     /// The name that a directory on the tree's file system has for a journal of its own.
     pub(crate) fn journal_name_of(&self, directory: &Stat) -> String {
-        let Key { inode, birth, .. } = self.key(directory);
-        format!("{:x}-{inode:x}-{birth:x}", self.file_system)
+        journal_name(self.lasting_id, self.key(directory))
+    }
+
+    /// The name that a journal of version 1 has.
+    pub(crate) fn first_journal_name(&self) -> String {
+        journal_name(self.file_system, self.key(&self.stat))
     }
 
     /// The top's uid and gid, now.
@@ -101,4 +118,8 @@ impl Tree {
         let top = openat(&*self.top, ".", OFlag::O_RDONLY | OFlag::O_CLOEXEC, Mode::empty());
         Ok(top.and_then(syncfs).to("write the changes to disk")?)
     }
+}
+
+fn journal_name(file_system: u64, Key { inode, birth, .. }: Key) -> String {
+    format!("{file_system:x}-{inode:x}-{birth:x}")
 }

@@ -74,7 +74,8 @@ impl Opened {
 
 impl Journal {
     pub(crate) fn open(tree: &Tree, request: &Request<'_>) -> Result<Opened> {
-        let path = request.journals.join(tree.journal_name());
+        let first = Some(request.journals.join(tree.first_journal_name())).filter(|path| path.exists());
+        let path = first.unwrap_or_else(|| request.journals.join(tree.journal_name()));
         let file = match open_file(request, &path) {
             Err(error)
                 if request.dry_run && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied) =>
