@@ -75,3 +75,11 @@ fn arguments_are_read_where_btf_has_them_and_a_wrong_place_fails_the_trial() {
 fn a_hook_that_lacks_an_argument_is_named() {
     assert_refused(with_renamed(["new_dentry", "lock_class"]), "no parameter `new_dentry` in `bpf_lsm_inode_link`");
 }
+
+#[test]
+#[ignore = "slow: starts the daemon twice more"]
+fn a_trial_that_cannot_be_set_up_names_the_limit() {
+    broker();
+    let _limit = isons_tests::Sysctl::set("user.max_ipc_namespaces", 0);
+    assert_refused(fs::read(BTF).expect("read the BTF"), "user.max_ipc_namespaces");
+}

@@ -42,6 +42,12 @@ pub enum Error {
         /// What its program did.
         fault: String,
     },
+    /// The trial of the programs could not be set up.
+    #[error(
+        "the fence could not be tried, so nothing is lent: {0}\n  \
+         help: the sysctls user.max_user_namespaces, user.max_mnt_namespaces and user.max_ipc_namespaces must be above 0"
+    )]
+    Untried(#[source] isons_sys::Error),
     /// There is nowhere to pin the programs.
     #[error("no BPF file system is mounted\n  help: run `mount -t bpf bpf /sys/fs/bpf`")]
     NoBpfFs,

@@ -53,7 +53,8 @@ pub(super) fn run(
     let namespace = in_child::new_namespace(ID, |process| {
         let write = |map| fs::write(process.join(map), format!("0 {ID} 1")).to("map the trial's namespace");
         write("uid_map").and_then(|()| write("gid_map"))
-    })?;
+    })
+    .map_err(Error::Untried)?;
     let inode = namespace.inode() as u32;
     let failed = |hook, fault| Err(Error::Unproven { hook: hooks::name(hook), fault });
 
@@ -65,13 +66,14 @@ pub(super) fn run(
             _ => continue,
         };
         stage.set(0, [hook as u32, inode, ID], 0)?;
-        match deed.attempt(&namespace, Ground::Callers)? {
+        let attempt = |ground| deed.attempt(&namespace, ground).map_err(Error::Untried);
+        match attempt(Ground::Callers)? {
             // A kernel without System V objects has nothing to refuse.
             Err(Errno::EPERM | Errno::ENOSYS) => {}
             Err(other) => return failed(hook, format!("was not reached, since the test failed with {other}")),
             Ok(()) => return failed(hook, "let a lent id be stored on the host".into()),
         }
-        if deed.attempt(&namespace, Ground::Own)? == Err(Errno::EPERM) {
+        if attempt(Ground::Own)? == Err(Errno::EPERM) {
             return failed(hook, "refused a borrower what is its own".into());
         }
     }
