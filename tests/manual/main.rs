@@ -102,7 +102,7 @@ fn run() {
     let stand_ins = [("make install", "true"), ("isons list", list)];
     follow(
         "run.md",
-        &format!("{HELPERS} home; tree /var/lib/machines/trixie"),
+        &format!("{HELPERS} home; tree /var/lib/machines/trixie; systemctl start isons-daemon.socket"),
         &stand_ins,
         &["65 more", "176 (sleep)"],
     );

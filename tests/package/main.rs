@@ -12,6 +12,7 @@ mod mistakes;
 mod monitoring;
 mod rescue;
 mod role;
+mod turned_on;
 mod way_back;
 
 use std::path::Path;
