@@ -34,7 +34,7 @@ impl History {
     }
 
     /// Whether this very shift has finished. Fails if some ids might move a second time.
-    pub(crate) fn is_done(self, tree: &Tree, translation: &Translation, survey: &Survey) -> Result<bool> {
+    pub(crate) fn is_done(&self, tree: &Tree, translation: &Translation, survey: &Survey) -> Result<bool> {
         let owner @ (uid, gid) = tree.owner()?;
         if self.of_top == Some(owner) {
             return survey.unshifted.clone().map_or(Ok(true), |file| Err(Error::Refilled(file)));
@@ -45,7 +45,7 @@ impl History {
             return Err(Error::OwnedByTarget { path: tree.top.path(), kind, id });
         }
         let Some(ambiguous) = survey.ambiguous.clone() else { return Ok(false) };
-        let recorded = self.of_top.map(|_| tree.top.path()).or(self.outer).or(self.inner);
+        let recorded = self.of_top.map(|_| tree.top.path()).or(self.outer.clone()).or(self.inner.clone());
         if let Some(directory) = recorded {
             Err(Error::ShiftedBefore { directory, ambiguous })
         } else if let Some((path, id)) = survey.of_target_root.clone().zip(translation.target_root(Kind::Uid)) {
