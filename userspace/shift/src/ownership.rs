@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::os::fd::BorrowedFd;
 
 use isons_idmap::Kind;
-use isons_sys::inode::{FdLink, Stat};
+use isons_sys::inode::{FdLink, Stat, WorkingDirectory};
 use nix::errno::Errno;
 use nix::fcntl::AtFlags;
 use nix::libc::{S_IFLNK, S_IFMT, S_ISGID, S_ISUID};
@@ -42,6 +42,11 @@ impl Ownership {
             }
         }
         Ok(Self { xattrs, ..Self::without_attributes(stat) })
+    }
+
+    /// Quick for the many files that have no attribute. `None` for any other, which needs [`Self::read`].
+    pub(crate) fn of_entry(directory: Option<&WorkingDirectory>, name: &CStr, stat: &Stat) -> Option<Self> {
+        directory?.lacks_xattrs(name, &XATTRS).then(|| Self::without_attributes(stat))
     }
 
     pub(crate) fn without_attributes(stat: &Stat) -> Self {

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use isons_sys::inode::{self, Stat};
+use isons_sys::inode::{self, Stat, WorkingDirectory};
 use nix::errno::Errno;
 use nix::libc::{S_IFDIR, S_IFMT};
 
@@ -96,15 +96,18 @@ impl<'a> Shifter<'a> {
 
     /// Records these entries of `directory`, and returns the names of those that are directories.
     fn batch<'n>(&self, directory: &Arc<Directory>, names: impl Iterator<Item = &'n CStr>) -> Result<Vec<CString>> {
-        let (mut below, mut changes, mut unrecorded) = (Vec::new(), Vec::new(), Vec::new());
+        let mut below = Vec::new();
+        let mut changes = Vec::with_capacity(walk::BATCH);
+        let mut unrecorded = Vec::with_capacity(walk::BATCH);
         let (mut inodes, mut shifted, mut linked_outside) = (0, 0, 0);
+        let here = WorkingDirectory::enter(&**directory);
         for name in names {
             let path = || directory.path_of(name);
             let opened = directory.open(name).and_then(|file| Ok((inode::stat(&file)?, file)));
             let Ok((stat, file)) = opened.map_err(|errno| self.note(errno, path)) else { continue };
-            let Ok(now) = Ownership::read(file.as_fd(), &stat).map_err(|errno| self.note(errno, path)) else {
-                continue;
-            };
+            let now = Ownership::of_entry(here.as_ref(), name, &stat)
+                .map_or_else(|| Ownership::read(file.as_fd(), &stat), Ok);
+            let Ok(now) = now.map_err(|errno| self.note(errno, path)) else { continue };
             let key = self.tree.key(&stat);
             below.extend((stat.mode & S_IFMT == S_IFDIR).then(|| name.to_owned()));
             let lasting_key = self.tree.lasting_key(&stat, &file);

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use isons_idmap::Kind;
-use isons_sys::inode::{self, Stat};
+use isons_sys::inode::{self, Stat, WorkingDirectory};
 use nix::libc::{S_IFDIR, S_IFMT, S_IFREG, S_ISGID, S_ISUID, S_IXGRP};
 
 use crate::journal::Neighbours;
@@ -49,7 +49,7 @@ pub(crate) struct Surveyor<'a> {
     pub(crate) neighbours: &'a Neighbours,
     /// Whether files that would get the host's privileges matter.
     pub(crate) is_exposed: bool,
-    /// Whether to read ACLs and capabilities too, which takes three times as long.
+    /// Whether to read ACLs and capabilities too, which takes twice as long.
     pub(crate) reads_attributes: bool,
 }
 
@@ -58,7 +58,8 @@ impl Surveyor<'_> {
     pub(crate) fn run(&self) -> Result<Survey> {
         let survey = Mutex::new(Survey::default());
         let inspect = |directory: &Directory, names: &mut dyn Iterator<Item = &CStr>| {
-            let found: Vec<_> = names.map(|name| (name, self.read(directory, name))).collect();
+            let here = self.reads_attributes.then(|| WorkingDirectory::enter(directory)).flatten();
+            let found: Vec<_> = names.map(|name| (name, self.read(directory, here.as_ref(), name))).collect();
             let mut survey = lock(&survey);
             survey.names += found.len() as u64;
             let mut below = Vec::new();
@@ -77,10 +78,11 @@ impl Surveyor<'_> {
         Ok(survey.into_inner().unwrap_or_else(PoisonError::into_inner))
     }
 
-    fn read(&self, directory: &Directory, name: &CStr) -> Option<(Stat, Ownership)> {
+    fn read(&self, directory: &Directory, here: Option<&WorkingDirectory>, name: &CStr) -> Option<(Stat, Ownership)> {
         let stat = inode::stat_entry(directory, name).ok().filter(|stat| !stat.is_mount_root || name == c".")?;
         let with_attributes = || Ownership::read(directory.open(name).ok()?.as_fd(), &stat).ok();
-        let ownership = self.reads_attributes.then(with_attributes).flatten();
+        let ownership =
+            Ownership::of_entry(here, name, &stat).or_else(|| self.reads_attributes.then(with_attributes)?);
         Some((stat, ownership.unwrap_or_else(|| Ownership::without_attributes(&stat))))
     }
 

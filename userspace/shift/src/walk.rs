@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
-use isons_sys::inode::FdLink;
+use isons_sys::inode::WorkingDirectory;
 use nix::dir::{Dir, Entry, OwningIter};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, OpenHow, ResolveFlag, fcntl, openat2};
@@ -17,7 +17,7 @@ use nix::sys::stat::Mode;
 use crate::Result;
 
 /// How many names a thread takes at once. It holds a descriptor for each.
-const BATCH: usize = 64;
+pub(crate) const BATCH: usize = 64;
 /// More only contend for the file system's log.
 const MAX_THREADS: usize = 8;
 const MAX_DEPTH: usize = 4096;
@@ -101,7 +101,7 @@ pub(crate) fn walk(top: &Arc<Directory>, visit: Visit<'_>, unreadable: Unreadabl
     let walk = Walk { queue, changed: Condvar::new(), visit, unreadable };
     std::thread::scope(|scope| {
         let work = || {
-            FdLink::dedicate_thread();
+            WorkingDirectory::dedicate_thread();
             walk.work();
         };
         // One more than there are cores, since one is often waiting for the disk.

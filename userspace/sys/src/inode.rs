@@ -2,11 +2,12 @@
 
 use std::cell::Cell;
 use std::ffi::{CStr, CString};
+use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, unshare};
-use nix::unistd::chdir;
+use nix::unistd::fchdir;
 use rustix::fs::{self, AtFlags, Mode, StatxAttributes, StatxFlags, XattrFlags};
 
 use crate::error::to_nix;
@@ -17,7 +18,7 @@ const XATTR_MAX: usize = 65_536;
 const FD_DIRECTORY: &str = "/proc/thread-self/fd";
 
 thread_local! {
-    static IN_FD_DIRECTORY: Cell<bool> = const { Cell::new(false) };
+    static HAS_OWN_DIRECTORY: Cell<bool> = const { Cell::new(false) };
 }
 
 /// What `statx` says about a file.
@@ -88,14 +89,7 @@ pub struct FdLink<'a> {
 impl<'a> FdLink<'a> {
     /// The link to `file` in the calling thread's table of descriptors.
     pub fn new(file: BorrowedFd<'a>) -> Self {
-        let path = if IN_FD_DIRECTORY.get() { file.as_raw_fd().to_string() } else { link_to(file) };
-        Self { path: CString::new(path).expect("a number holds no NUL"), _file: file }
-    }
-
-    /// Makes this thread's links quicker to follow, by giving it their directory as a working
-    /// directory of its own. The thread must use no relative path, and not change directory, after.
-    pub fn dedicate_thread() {
-        IN_FD_DIRECTORY.set(unshare(CloneFlags::CLONE_FS).and_then(|()| chdir(FD_DIRECTORY)).is_ok());
+        Self { path: CString::new(link_to(file)).expect("a number holds no NUL"), _file: file }
     }
 
     /// The names of the extended attributes, each followed by a NUL.
@@ -119,6 +113,27 @@ impl<'a> FdLink<'a> {
     /// Sets the permission, set-id and sticky bits. The file type in `mode` is ignored.
     pub fn set_mode(&self, mode: u32) -> nix::Result<()> {
         fs::chmod(&self.path, Mode::from_raw_mode(mode & 0o7777)).map_err(to_nix)
+    }
+}
+
+/// A directory that the calling thread works in, to ask about its entries at half the cost of an [`FdLink`].
+pub struct WorkingDirectory(PhantomData<*const ()>);
+
+impl WorkingDirectory {
+    /// Gives this thread a working directory of its own. It must use no relative path afterwards.
+    pub fn dedicate_thread() {
+        HAS_OWN_DIRECTORY.set(unshare(CloneFlags::CLONE_FS).is_ok());
+    }
+
+    /// `None` unless this thread is dedicated. It ends any that the thread has entered before.
+    pub fn enter(directory: impl AsFd) -> Option<Self> {
+        (HAS_OWN_DIRECTORY.get() && fchdir(directory).is_ok()).then_some(Self(PhantomData))
+    }
+
+    /// Whether the entry is known to have no extended attribute that is `wanted`. A symlink is not followed.
+    pub fn lacks_xattrs(&self, name: &CStr, wanted: &[&CStr]) -> bool {
+        let is_wanted = |present: &[u8]| wanted.iter().any(|name| name.to_bytes() == present);
+        fetch(|buffer| fs::llistxattr(name, buffer)).is_ok_and(|names| !names.split(|&byte| byte == 0).any(is_wanted))
     }
 }
 

@@ -73,7 +73,7 @@ impl Header {
 
 impl Batch {
     pub(super) fn bytes<'a>(inodes: impl IntoIterator<Item = (Key, &'a Ownership)>) -> Vec<u8> {
-        let mut records = Vec::new();
+        let mut records = Vec::with_capacity(4096);
         inodes.into_iter().for_each(|(key, ownership)| put_record(&mut records, key, ownership));
         let mut bytes = vec![CHECKED];
         put_field(&mut bytes, &records);
