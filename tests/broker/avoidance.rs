@@ -41,7 +41,10 @@ fn a_named_range_blocks_it() {
     sh(&format!("isons range alloc web --base {LAST}"));
     let reserved = add("/etc/subuid", &format!("9999:1:{}\n9999:{}:1900000000", FREE_BLOCK - 1, LAST + 1));
     assert_eq!(refusal(broker().try_borrow(ALICE, BLOCK).map(|borrower| borrower.start)), "NoDynamicRange");
+    // Files may still carry a released range's ids.
     sh("isons range release web");
+    assert_eq!(refusal(broker().try_borrow(ALICE, BLOCK).map(|borrower| borrower.start)), "NoDynamicRange");
+    sh("rm /var/lib/isons/released.json");
     assert_lends(BLOCK, FREE_BLOCK);
     drop(reserved);
 }

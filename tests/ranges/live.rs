@@ -36,8 +36,10 @@ fn a_released_range_stays_out_of_reach_until_its_namespace_ends() {
     let descriptor = namespace.open();
     drop(namespace);
     assert_eq!(isons("range alloc db --json").json()["uid"]["start"], FIRST + 65_536);
+    let by_base = format!("range alloc mail --base {FIRST} --json");
+    isons(&by_base).fails(1, "held by namespace");
     drop(descriptor);
-    assert_eq!(isons("range alloc mail --json").json()["uid"]["start"], FIRST);
+    assert_eq!(isons(&by_base).json()["uid"]["start"], FIRST);
     assert_eq!(isons("range release mail").stderr, "");
 }
 

@@ -49,7 +49,11 @@ pub(crate) fn enter_root(job: &Job) -> Result<()> {
     mount_virtual("devtmpfs", "/dev", "")?;
     mount_virtual("proc", "/proc", "")?;
     mount_virtual("sysfs", "/sys", "")?;
-    job.mounts.iter().try_for_each(|(disk, at)| mount_disk(disk, at))?;
+    job.mounts.iter().try_for_each(|(disk, at)| mount_disk(disk, at))
+}
+
+/// Comes after the boot, in which systemd resets the modes of standard directories.
+pub(crate) fn close_directories(job: &Job) -> Result<()> {
     Ok(job.closed.iter().try_for_each(|directory| fs::set_permissions(directory, PermissionsExt::from_mode(0o700)))?)
 }
 

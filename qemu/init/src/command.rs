@@ -23,6 +23,7 @@ pub(crate) fn serve(job: &Job) -> Result<()> {
         boot::move_tree(Path::new(LATE_FILES), Path::new("/"))?;
     }
     let shares = job.shares.iter().map(boot::mount_share).collect::<Result<Vec<_>>>()?;
+    boot::close_directories(job)?;
     if job.wake_cpus {
         boot::wake_cpus()?;
     }

@@ -53,10 +53,21 @@ impl Host {
 
     /// Every account that can be listed. A directory service may keep its own out of the list.
     pub(crate) fn accounts(&self) -> Result<Accounts> {
-        let users = || self.list("passwd", |file| accounts::passwd(file).collect(), isons_sys::nss::users);
-        let groups = || self.list("group", |file| accounts::group(file).collect(), isons_sys::nss::groups);
-        let (users, groups) = both(users, groups);
+        Ok(Accounts { users: self.users()?, groups: self.groups()? })
+    }
+
+    /// The same on two threads. The kernel ends a thread some time after its join, so the caller must not fork soon.
+    pub(crate) fn accounts_side_by_side(&self) -> Result<Accounts> {
+        let (users, groups) = both(|| self.users(), || self.groups());
         Ok(Accounts { users: users?, groups: groups? })
+    }
+
+    fn users(&self) -> Result<Table> {
+        self.list("passwd", |file| accounts::passwd(file).collect(), isons_sys::nss::users)
+    }
+
+    fn groups(&self) -> Result<Table> {
+        self.list("group", |file| accounts::group(file).collect(), isons_sys::nss::groups)
     }
 
     fn list(&self, database: &str, parse: fn(&[u8]) -> Table, ask: fn() -> isons_sys::Result<Table>) -> Result<Table> {
