@@ -1,7 +1,7 @@
 //! Messages and descriptors between a process and its child.
 
 use std::io::{IoSlice, IoSliceMut};
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
 use nix::sys::socket::{
@@ -16,6 +16,12 @@ const MAX_MESSAGE: usize = 16 * 1024;
 /// One end of a socket pair that keeps message boundaries and closes on exec.
 #[derive(Debug)]
 pub struct Channel(OwnedFd);
+
+impl AsFd for Channel {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
 
 impl Channel {
     /// Two ends that are connected to each other.

@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 use rustix::fs::{AtFlags, StatxAttributes, StatxFlags, makedev, statx};
 
+pub use self::statmount::is_mounted_once;
 use crate::error::to_nix;
 use crate::{Call, Result};
 
@@ -29,6 +30,8 @@ pub struct Entry {
     pub root: PathBuf,
     /// Where it is mounted.
     pub mount_point: PathBuf,
+    /// The mount's own flags, as `MOUNT_ATTR_*`, without that of an idmap.
+    pub attributes: u64,
     /// Such as `overlay`. It may lack the part after a dot, as in `fuse.sshfs`.
     pub fs_type: OsString,
     /// What its mounter called it. [`entry_of`] may not know.
@@ -86,7 +89,8 @@ pub struct Position {
 impl Position {
     /// Asks no file system, so it never waits for a server.
     pub fn of(file: impl AsFd) -> Result<Self> {
-        let found = statx(file, c"", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::MNT_ID);
+        // These come unasked, and FUSE tells a stranger nothing who asks for more.
+        let found = statx(file, c"", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty());
         let found = found.map_err(to_nix).to("find a file's mount")?;
         Ok(Self {
             mount: found.stx_mnt_id,
@@ -116,11 +120,27 @@ fn parse(line: &[u8]) -> Option<Entry> {
     let device = makedev(major.parse().ok()?, minor.parse().ok()?);
     let root = unescape(fields.next()?).into();
     let mount_point = unescape(fields.next()?).into();
+    let attributes = attributes(fields.next()?);
     let mut fields = fields.skip_while(|field| field != b"-");
     let fs_type = unescape(fields.nth(1)?);
     let source = fields.next().map(unescape);
     let options = split_options(fields.next().unwrap_or_default());
-    Some(Entry { id, parent, device, root, mount_point, fs_type, source, options })
+    Some(Entry { id, parent, device, root, mount_point, attributes, fs_type, source, options })
+}
+
+fn attributes(text: &[u8]) -> u64 {
+    let add = |flags, name: &[u8]| match name {
+        b"ro" => flags | libc::MOUNT_ATTR_RDONLY,
+        b"nosuid" => flags | libc::MOUNT_ATTR_NOSUID,
+        b"nodev" => flags | libc::MOUNT_ATTR_NODEV,
+        b"noexec" => flags | libc::MOUNT_ATTR_NOEXEC,
+        b"nodiratime" => flags | libc::MOUNT_ATTR_NODIRATIME,
+        b"nosymfollow" => flags | libc::MOUNT_ATTR_NOSYMFOLLOW,
+        b"noatime" => flags & !libc::MOUNT_ATTR__ATIME | libc::MOUNT_ATTR_NOATIME,
+        b"relatime" => flags & !libc::MOUNT_ATTR__ATIME | libc::MOUNT_ATTR_RELATIME,
+        _ => flags,
+    };
+    text.split(|&byte| byte == b',').fold(libc::MOUNT_ATTR_STRICTATIME, add)
 }
 
 fn split_options(text: &[u8]) -> Vec<OsString> {
