@@ -11,7 +11,7 @@ use super::transcript::Transcript;
 use super::{Tally, checkout};
 use crate::cargo::Programs;
 use crate::kernel::Kernel;
-use crate::vm::{Guest, Rootfs, rootfs};
+use crate::vm::{Engines, Guest, Rootfs, rootfs};
 
 const FULL_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
 
@@ -37,7 +37,11 @@ impl Boot<'_> {
     }
 
     fn label(&self) -> String {
-        let with = if self.spec.has_debian() { " with Debian" } else { "" };
+        let with = match self.spec.engines {
+            Engines::Current => " with Debian and current engines",
+            Engines::Stable if self.spec.has_debian() => " with Debian",
+            Engines::Stable => "",
+        };
         format!("{} on {}{with}", self.suite, self.spec.arch.qualify(&self.kernel.to_string()))
     }
 
@@ -73,7 +77,7 @@ impl Boot<'_> {
         }
         guest.kernel.image(programs.arch, &guest.own)?;
         if guest.rootfs == Rootfs::Debian || guest.tree {
-            rootfs::debian_disk(programs.arch)?;
+            rootfs::debian_disk(programs.arch, guest.engines)?;
         }
         Ok(guest)
     }
@@ -88,7 +92,7 @@ impl Boot<'_> {
 
     fn run_twice(&self, guest: &Guest, [before, after]: [&[String]; 2], live: bool) -> Result<Tally> {
         ensure!(!before.is_empty(), "the tests that follow a reboot need those that come before it");
-        let disk = rootfs::LastingDisk::new(guest.programs.arch)?;
+        let disk = rootfs::LastingDisk::new(guest.programs.arch, guest.engines)?;
         let guest = Guest { lasting_root: Some(disk.path()), ..guest.clone() };
         let mut tally = self.run_once(&guest, &rootfs::THEN_FREEZE, before, live);
         tally += self.run_once(&guest, &[], after, live);

@@ -73,7 +73,11 @@ fn plan_suite<'a>(
     let mut tests = list(program, &[])?;
     tests.retain(|test| wanted(test));
     let slow = list(program, &["--ignored"])?;
-    let is_chosen = |spec: &GuestSpec| (args.full || !spec.full) && args.arch.is_none_or(|arch| arch == spec.arch);
+    let is_chosen = |spec: &GuestSpec| {
+        (args.full || !spec.full)
+            && args.arch.is_none_or(|arch| arch == spec.arch)
+            && args.engines.is_none_or(|engines| engines == spec.engines)
+    };
     let specs: Vec<_> = suite.guests.iter().filter(|spec| is_chosen(spec)).collect();
 
     let mut tally = Tally::default();
@@ -102,7 +106,8 @@ fn plan_suite<'a>(
             let mut names: Vec<_> =
                 tests.iter().filter(|test| spec.runs(test) && (with_slow || !slow.contains(test))).collect();
             if matches!(args.kernel, Some(Kernel::Debian(_))) {
-                names.retain(|test| nearest_kernel(&specs, test, &kernel) == Some(&spec.kernel));
+                let peers: Vec<_> = specs.iter().copied().filter(|peer| peer.engines == spec.engines).collect();
+                names.retain(|test| nearest_kernel(&peers, test, &kernel) == Some(&spec.kernel));
             }
             if names.is_empty() || args.kernel.as_ref().is_some_and(|only| *only != kernel) {
                 continue;

@@ -33,7 +33,7 @@ const USE: &str = r#"
 pub(super) fn check() -> Result<()> {
     let package = deb::find(&deb::packages(&Source::open(Linux::Main)?, None)?, deb::IMAGE)?;
     let programs = Programs::build(Profile::Dev, &[])?;
-    let (disk, out) = (rootfs::LastingDisk::new(programs.arch)?, tempfile::tempdir()?);
+    let (disk, out) = (rootfs::LastingDisk::new(programs.arch, rootfs::Engines::Stable)?, tempfile::tempdir()?);
     let debian =
         |kernel| Guest { rootfs: Rootfs::Debian, lasting_root: Some(disk.path()), ..Guest::new(&programs, kernel) };
 

@@ -27,6 +27,7 @@ pub(crate) use self::tally::Tally;
 use crate::arch::Arch;
 use crate::kernel::Kernel;
 use crate::setup::{self, Need};
+use crate::vm::Engines;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  cargo xtask test\n  cargo xtask test lint\n  \
@@ -47,6 +48,10 @@ pub(crate) struct Args {
     /// Boot only the guests that have this machine
     #[arg(long, value_enum)]
     arch: Option<Arch>,
+
+    /// Boot only the guests that have these container engines
+    #[arg(long, value_enum)]
+    engines: Option<Engines>,
 
     /// `lint`, `host`, `guests`, one check such as `clippy`, SUITE[::PREFIX], or a part of a test's name
     filter: Option<String>,

@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
 
 use super::released::Released;
 use crate::arch::Arch;
 use crate::cargo::{self, Programs};
 use crate::kernel::Kernel;
-use crate::vm::{self, Guest, Rootfs};
+use crate::vm::{self, Engines, Guest, Rootfs};
 use crate::{cluster, deb};
 
 #[derive(Deserialize)]
@@ -29,8 +29,11 @@ pub(super) struct GuestSpec {
     pub(super) arch: Arch,
     pub(super) kernel: Kernel,
     rootfs: Rootfs,
+    pub(super) engines: Engines,
     /// Prefixes of the names of the tests to run. None means all.
     tests: Vec<String>,
+    /// Prefixes of those among them to leave out.
+    except: Vec<String>,
     /// Whether it boots only under `--full`.
     pub(super) full: bool,
     /// Prefixes of the tests that run in a second boot from the same disk, after the first has lost its power.
@@ -64,7 +67,9 @@ impl Suite {
             if entry.path().join("main.rs").exists() {
                 let path = entry.path().join("guests.toml");
                 let context = || format!("cannot read {}", path.display());
-                let suite = toml::from_str(&fs::read_to_string(&path).with_context(context)?).with_context(context)?;
+                let suite: Self =
+                    toml::from_str(&fs::read_to_string(&path).with_context(context)?).with_context(context)?;
+                suite.guests.iter().try_for_each(GuestSpec::check).with_context(context)?;
                 suites.push(Self { name: entry.file_name().to_string_lossy().into_owned(), ..suite });
             }
         }
@@ -74,8 +79,20 @@ impl Suite {
 }
 
 impl GuestSpec {
+    fn check(&self) -> Result<()> {
+        if self.engines == Engines::Current {
+            ensure!(self.has_debian(), "a guest with current engines needs `rootfs = \"debian\"`");
+            ensure!(
+                self.full,
+                "a guest with current engines needs `full = true`, since its disk takes minutes to build"
+            );
+        }
+        Ok(())
+    }
+
     pub(super) fn runs(&self, test: &str) -> bool {
-        self.tests.is_empty() || self.tests.iter().any(|prefix| test.starts_with(prefix))
+        let is_among = |prefixes: &[String]| prefixes.iter().any(|prefix| test.starts_with(prefix));
+        (self.tests.is_empty() || is_among(&self.tests)) && !is_among(&self.except)
     }
 
     pub(super) fn has_debian(&self) -> bool {
@@ -106,6 +123,7 @@ impl GuestSpec {
         }
         let guest = Guest {
             rootfs: self.rootfs,
+            engines: self.engines,
             tree: self.tree,
             files,
             env: self.env.clone(),

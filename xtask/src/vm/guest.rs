@@ -12,7 +12,7 @@ use isons_guest_init::{JOB, Job, LATE_FILES, PAYLOAD};
 use super::initramfs::Initramfs;
 use super::monitor::{self, Input, Streams};
 use super::qemu::{self, Machine};
-use super::rootfs::{self, Rootfs};
+use super::rootfs::{self, Engines, Rootfs};
 use super::share::Share;
 use crate::cargo::{self, Programs};
 use crate::kernel::build::Own;
@@ -34,6 +34,7 @@ pub(crate) struct Guest {
     /// Modules to load before the disks are needed, for a kernel that is a mere file.
     pub(crate) early_modules: Vec<PathBuf>,
     pub(crate) rootfs: Rootfs,
+    pub(crate) engines: Engines,
     /// Whether a second, untouched copy of Debian is mounted, for booting as a container.
     pub(crate) tree: bool,
     /// Paths on the host, each with its absolute path in the guest.
@@ -66,6 +67,7 @@ impl Guest {
             own: Own::default(),
             early_modules: Vec::new(),
             rootfs: Rootfs::Minimal,
+            engines: Engines::Stable,
             tree: false,
             files: Vec::new(),
             shares: Vec::new(),
@@ -174,20 +176,20 @@ impl Guest {
     fn attach_disks(&self, image: &Image, job: &mut Job) -> Result<Vec<PathBuf>> {
         let lacks_driver = matches!(self.kernel, Kernel::Debian(_)) && image.modules.is_none();
         ensure!(!lacks_driver || (self.rootfs == Rootfs::Minimal && !self.tree), "{} cannot read a disk", self.kernel);
-        let debian_disk = || rootfs::debian_disk(self.programs.arch);
+        let debian_disk = |engines| rootfs::debian_disk(self.programs.arch, engines);
         let mut disks = Vec::new();
         let mut attach = |disk| {
             disks.push(disk);
             PathBuf::from(format!("/dev/vd{}", char::from(b'a' + disks.len() as u8 - 1)))
         };
         if self.rootfs == Rootfs::Debian {
-            job.root = Some(attach(self.lasting_root.clone().map_or_else(debian_disk, Ok)?));
+            job.root = Some(attach(self.lasting_root.clone().map_or_else(|| debian_disk(self.engines), Ok)?));
         }
         if let Some(modules) = &image.modules {
             job.mounts.push((attach(modules.disk.clone()), "/lib/modules".into()));
         }
         if self.tree {
-            job.mounts.push((attach(debian_disk()?), TREE.into()));
+            job.mounts.push((attach(debian_disk(Engines::Stable)?), TREE.into()));
             // `isons run` refuses a tree of root's that other users can reach.
             job.closed.extend(Path::new(TREE).parent().map(PathBuf::from));
         }

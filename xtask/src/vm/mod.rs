@@ -17,11 +17,12 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use clap::builder::ArgPredicate;
 
 pub(crate) use self::guest::{DEFAULT_CPUS, Guest};
 use self::monitor::{GuestFault, Input, Streams};
-pub(crate) use self::rootfs::Rootfs;
+pub(crate) use self::rootfs::{Engines, Rootfs};
 use self::share::Share;
 use crate::arch::Arch;
 use crate::cargo::Profile;
@@ -50,8 +51,12 @@ pub(crate) struct Args {
     config: Vec<PathBuf>,
 
     /// The guest's root file system
-    #[arg(long, value_enum, default_value_t)]
+    #[arg(long, value_enum, default_value_t, default_value_if("engines", ArgPredicate::IsPresent, "debian"))]
     rootfs: Rootfs,
+
+    /// The Debian guest's container engines. This implies --rootfs debian [default: stable]
+    #[arg(long, value_enum)]
+    engines: Option<Engines>,
 
     /// Mount an untouched copy of Debian at /srv/trixie, for booting as a container
     #[arg(long)]
@@ -137,6 +142,7 @@ pub(crate) fn run(args: Args) -> Result<u8> {
 }
 
 fn boot(args: Args) -> Result<u8> {
+    ensure!(args.engines.is_none() || args.rootfs == Rootfs::Debian, "only --rootfs debian has container engines");
     let input = match (io::stdin().is_terminal(), args.command.is_empty()) {
         (true, true) => Input::Terminal,
         (true, false) => Input::None,
@@ -148,6 +154,7 @@ fn boot(args: Args) -> Result<u8> {
     let mut guest = Guest {
         own: Own { tree: args.source, config },
         rootfs: args.rootfs,
+        engines: args.engines.unwrap_or_default(),
         tree: args.tree,
         files: args.file,
         shares: args.share,

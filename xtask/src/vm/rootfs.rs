@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use tempfile::TempDir;
 
 use super::foreign::Emulation;
@@ -24,6 +25,17 @@ pub(crate) enum Rootfs {
     Debian,
 }
 
+/// Which release of the container engines the Debian guest has.
+#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Engines {
+    /// Those of trixie
+    #[default]
+    Stable,
+    /// Those of Debian's testing suite, with Docker on the containerd image store, compose and AppArmor
+    Current,
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Recipe {
@@ -32,6 +44,37 @@ struct Recipe {
     packages: Vec<String>,
     disable: Vec<String>,
     hooks: Vec<String>,
+}
+
+/// Packages of a later suite, to lay over a [`Recipe`].
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Upgrade {
+    suite: String,
+    packages: Vec<String>,
+    stable_packages: Vec<String>,
+    hooks: Vec<String>,
+}
+
+impl Recipe {
+    fn upgraded(mut self, upgrade: Upgrade) -> Self {
+        let Upgrade { suite, packages, stable_packages, hooks } = upgrade;
+        // The lists of a testing suite expire in a week, and this machine's apt says whether its mirror may lag by more.
+        let install = format!(
+            r#"set -e; expires=true; eval "$(env -u APT_CONFIG apt-config shell expires Acquire::Check-Valid-Until/b)"
+            export APT_CONFIG="$MMDEBSTRAP_APT_CONFIG"; list="$1/etc/apt/sources.list.d/{suite}.list"
+            sed -n 's/ {} / {suite} /p' "$1/etc/apt/sources.list" > "$list"
+            apt-get update --error-on=any -o Acquire::Check-Valid-Until=$expires
+            apt-get install --yes --no-remove -o Acquire::Check-Valid-Until=$expires -o DPkg::Chroot-Directory="$1" \
+                --target-release {suite} {}
+            rm "$list""#,
+            self.suite,
+            packages.join(" ")
+        );
+        self.packages.extend(stable_packages);
+        self.hooks = [vec![install], hooks, self.hooks].concat();
+        self
+    }
 }
 
 /// The minimal guest's busybox. Installing Debian's static one would remove the one that most machines boot with.
@@ -43,23 +86,38 @@ pub(crate) fn busybox(arch: Arch) -> Result<PathBuf> {
 }
 
 /// An ext4 image, built on first use.
-pub(crate) fn debian_disk(arch: Arch) -> Result<PathBuf> {
-    let path = cargo::workspace().join("qemu/rootfs/debian.toml");
-    let text = fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
-    let key = cache::key([arch.qualify(&text)]);
+pub(crate) fn debian_disk(arch: Arch, engines: Engines) -> Result<PathBuf> {
+    let (mut recipe, text) = read_recipe::<Recipe>("debian.toml")?;
+    let mut inputs = vec![arch.qualify(&text)];
+    let mut label = format!("Building the Debian {} guest", arch.qualify(&recipe.suite));
+    if engines == Engines::Current {
+        let (upgrade, text) = read_recipe::<Upgrade>("current-engines.toml")?;
+        label += &format!(" with the engines of {}", upgrade.suite);
+        recipe = recipe.upgraded(upgrade);
+        inputs.push(text);
+    }
+    let key = cache::key(inputs);
     // The tree is root's, so an ordinary user could not clear it out of an unfinished entry.
     let tree = cache::root()?.join("rootfs-tree").join(&key);
     let entry = cache::entry("rootfs", &key, |entry| {
         setup::need(&[Need::DEBIAN_GUEST])?;
-        let recipe = toml::from_str(&text).with_context(|| format!("cannot read {}", path.display()))?;
         let remove_tree = || privileged("rm")?.args(["-rf", "--one-file-system"]).arg(&tree).read();
         remove_tree()?;
         fs::create_dir_all(&tree)?;
-        let built = bootstrap(&recipe, arch, &tree).and_then(|()| pack(&recipe, &tree, &entry.join("root.ext4")));
+        let built =
+            bootstrap(&recipe, arch, &tree, &label).and_then(|()| pack(&recipe, &tree, &entry.join("root.ext4")));
         remove_tree()?;
         built
     })?;
     Ok(entry.join("root.ext4"))
+}
+
+/// A file of `qemu/rootfs`, and its text.
+fn read_recipe<T: DeserializeOwned>(name: &str) -> Result<(T, String)> {
+    let path = cargo::workspace().join("qemu/rootfs").join(name);
+    let context = || format!("cannot read {}", path.display());
+    let text = fs::read_to_string(&path).with_context(context)?;
+    Ok((toml::from_str(&text).with_context(context)?, text))
 }
 
 /// Put before a command, this leaves a [`LastingDisk`] whole: it has no journal, and guests end with no shutdown.
@@ -69,9 +127,9 @@ pub(crate) const THEN_FREEZE: [&str; 4] = ["sh", "-c", r#""$@"; status=$?; fsfre
 pub(crate) struct LastingDisk(TempDir);
 
 impl LastingDisk {
-    pub(crate) fn new(arch: Arch) -> Result<Self> {
+    pub(crate) fn new(arch: Arch, engines: Engines) -> Result<Self> {
         let disk = Self(tempfile::tempdir_in(cache::root()?)?);
-        Command::new("cp").arg("--sparse=always").args([debian_disk(arch)?, disk.path()]).read()?;
+        Command::new("cp").arg("--sparse=always").args([debian_disk(arch, engines)?, disk.path()]).read()?;
         Ok(disk)
     }
 
@@ -80,7 +138,7 @@ impl LastingDisk {
     }
 }
 
-fn bootstrap(recipe: &Recipe, arch: Arch, tree: &Path) -> Result<()> {
+fn bootstrap(recipe: &Recipe, arch: Arch, tree: &Path, label: &str) -> Result<()> {
     let units = recipe.disable.join(" ");
     let disable = format!("for unit in {units}; do rm -f \"$1\"/etc/systemd/system/*.wants/$unit; done");
     let emulation = if arch.is_foreign() { Emulation::start()? } else { None };
@@ -95,7 +153,7 @@ fn bootstrap(recipe: &Recipe, arch: Arch, tree: &Path) -> Result<()> {
         .args(recipe.hooks.iter().chain([&disable]).map(|hook| format!("--customize-hook={hook}")))
         .arg(&recipe.suite)
         .arg(tree)
-        .step(&format!("Building the Debian {} guest", arch.qualify(&recipe.suite)))
+        .step(label)
 }
 
 fn pack(recipe: &Recipe, tree: &Path, disk: &Path) -> Result<()> {
