@@ -134,7 +134,7 @@ fn the_pods_token_can_change_only_our_labels_on_its_own_node() {
     sh("kubectl delete node another").ok();
 }
 
-/// No packaged containerd runs `hostUsers: false`. This makes the writes that containerd 2 and runc 1.2 make for it.
+/// containerd 1 runs no pod with `hostUsers: false`. This makes the writes that containerd 2 and runc 1.2 make for one.
 #[test]
 fn the_map_writes_of_kubernetes_own_user_namespaces_pass_the_default_policy() {
     const MAP: &str = "0 2818048 65536";

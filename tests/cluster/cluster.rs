@@ -1,18 +1,36 @@
 //! The cluster, and the chart on it.
 
-use std::fs;
 use std::path::Path;
 use std::sync::Once;
 use std::thread;
 use std::time::{Duration, Instant};
+use std::{env, fs};
 
-use isons_tests::{PATIENCE, Userns, sh};
+use isons_tests::{Finished, PATIENCE, Userns, sh};
 use nix::errno::Errno;
 use serde_json::{Value, json};
 
 pub(crate) const HELM: &str = "helm upgrade --install isons /root/packaging/helm/isons --timeout 20m";
 pub(crate) const UNINSTALL: &str = "helm uninstall isons --wait --timeout 20m 2>&1";
 pub(crate) const AGENT: &str = "-l app.kubernetes.io/name=isons";
+
+/// The variables of `start-cluster`, each with its default and the chart's value for it.
+const PLACES: [[&str; 3]; 3] = [
+    ["CONTAINERD_UNIT", "containerd", "runtime.containerd.unit"],
+    ["CONTAINERD_CONFIG", "/etc/containerd/config.toml", "runtime.containerd.config"],
+    ["KUBELET_DIR", "/var/lib/kubelet", "runtime.settings.kubelet_dir"],
+];
+
+/// Runs a script that has those variables.
+pub(crate) fn on_node(script: &str) -> Finished {
+    let defaults = PLACES.map(|[name, default, _]| format!(": ${{{name}:={default}}}\n")).concat();
+    sh(&(defaults + script))
+}
+
+/// Helm's options for what this node keeps elsewhere.
+fn places() -> String {
+    PLACES.iter().filter_map(|[name, _, key]| Some(format!(" --set {key}={}", env::var(name).ok()?))).collect()
+}
 
 /// Starts the cluster once in each boot, and notes how the node was before any chart.
 pub(crate) fn start() {
@@ -30,22 +48,26 @@ pub(crate) fn install() {
     start();
     // A test that failed leaves its pods, and the next would wait for them in vain.
     delete_pods("-l '!app.kubernetes.io/name'");
-    let wanted = json!({ "guard": { "mode": "enforce" } });
-    if serde_json::from_str(&sh("helm get values isons -o json").stdout).ok() != Some(wanted) {
+    let values: Value = serde_json::from_str(&sh("helm get values isons -o json").stdout).unwrap_or_default();
+    if values["guard"] != json!({ "mode": "enforce" }) || values["runtime"]["enabled"] == false {
         upgrade("--set guard.mode=enforce");
     }
 }
 
-/// Installs or upgrades the chart with only these values, and waits for its pod.
+/// Installs or upgrades the chart with only these values and the node's places, and waits for its pod.
 pub(crate) fn upgrade(values: &str) {
-    sh(&format!("{HELM} --reset-values {values}")).ok();
+    sh(&format!("{HELM} --reset-values {values}{}", places())).ok();
     until("kubectl rollout status daemonset/isons --timeout 60s");
 }
 
 /// All that the chart changes on a node.
 pub(crate) fn node_state() -> String {
-    sh("cat /etc/containerd/config.toml; ls /opt /etc/containerd /sys/fs/bpf; ls /run | grep isons-node || true
-        kubectl get node lab -o jsonpath='{.metadata.labels}'")
+    on_node(
+        "cd ${CONTAINERD_CONFIG%/*}; find . -type f | sort | xargs tail -v -n +1; ls /opt /sys/fs/bpf
+        ls /run /var/lib/containerd $KUBELET_DIR | grep -e isons-node -e isons-trial || true
+        ls /etc/isons/oci.toml /var/lib/isons/containerd.json 2> /dev/null || true
+        kubectl get node lab -o jsonpath='{.metadata.labels}'",
+    )
     .ok()
 }
 
@@ -59,7 +81,7 @@ pub(crate) fn assert_the_node_is_as_it_was() {
 pub(crate) fn until(script: &str) -> String {
     let start = Instant::now();
     loop {
-        let finished = sh(script);
+        let finished = on_node(script);
         if finished.status == 0 {
             return finished.ok();
         }

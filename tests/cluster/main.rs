@@ -4,5 +4,8 @@ isons_tests::guest_only!();
 
 mod chart;
 mod cluster;
+mod current;
 mod pods;
 mod reboot;
+mod removal;
+mod trial;

@@ -3,7 +3,7 @@
 use isons_tests::{has_isolated, isons, sh};
 use serde_json::json;
 
-use crate::cluster::{await_ready, container, create, delete_pods, exec, install, pod, until};
+use crate::cluster::{await_ready, container, create, delete_pods, exec, install, on_node, pod, until};
 
 #[test]
 fn a_pod_has_one_user_namespace_and_all_that_it_has_under_runc() {
@@ -54,7 +54,7 @@ fn a_pod_has_one_user_namespace_and_all_that_it_has_under_runc() {
     let (facts, namespace) = inside.rsplit_once('\n').unwrap();
     assert_eq!(facts, "1000660000\nhidden\nplain\n67108864\n1000660001\n1000660000:1000660001\n33:44\neyJ");
     assert_eq!(
-        sh("stat -c %u:%g /var/lib/kubelet/pods/*/volumes/*empty-dir/scratch/main").ok(),
+        on_node("stat -c %u:%g $KUBELET_DIR/pods/*/volumes/*empty-dir/scratch/main").ok(),
         "1000660000:1000660001"
     );
     assert_eq!(sh("kubectl logs whole -c main").ok(), "logged");
@@ -70,12 +70,14 @@ fn a_pod_has_one_user_namespace_and_all_that_it_has_under_runc() {
     let theirs = other.strip_prefix(&format!("plain\n{high}\n")).expect(&other);
     assert!(theirs != namespace && ![theirs, namespace].contains(&sh("readlink /proc/1/ns/user").ok().as_str()));
     assert!(isons(&["list"]).ok().contains("default/whole"));
+    let cgroups = sh("cat /proc/$(pgrep -x httpd)/cgroup").ok();
+    assert!(cgroups.starts_with("0::/kubepods.slice/"), "the pod is outside kubelet's cgroups: {cgroups}");
 
-    sh("systemctl restart containerd").ok();
+    on_node("systemctl restart $CONTAINERD_UNIT").ok();
     until("kubectl exec whole -c main -- true");
     // The status is that of a shell that ends with its container.
     let _ = sh("kubectl exec whole -c main -- kill 1");
-    until("test $(cat /var/lib/kubelet/pods/*/volumes/*empty-dir/scratch/starts | wc -l) = 2");
+    until("test $(cat $KUBELET_DIR/pods/*/volumes/*empty-dir/scratch/starts | wc -l) = 2");
     assert_eq!(until("kubectl exec whole -c main -- readlink /proc/self/ns/user"), namespace);
     delete_pods("whole other");
     until("! ls /run/isons-oci/containers/*");

@@ -4,7 +4,7 @@ use std::fs;
 
 use isons_tests::{isons, sh};
 
-use crate::cluster::{self, UNINSTALL, await_ready, create, exec, holder, is_refused, pod, until};
+use crate::cluster::{self, UNINSTALL, await_ready, create, exec, holder, is_refused, on_node, pod, until};
 
 #[test]
 fn before_the_reboot_a_pod_stores_a_file() {
@@ -26,7 +26,7 @@ fn after_it_the_guard_and_the_pod_are_back_and_the_chart_can_leave() {
     until("isons guard status | grep 'mode enforce'");
     let _holder = holder("0 500000 10");
     assert!(is_refused("0 500000 10"));
-    assert_eq!(sh("find /var/lib/containerd /var/lib/kubelet -xdev -uid +65535 -o -gid +65535").ok(), "");
+    assert_eq!(on_node("find /var/lib/containerd $KUBELET_DIR -xdev -uid +65535 -o -gid +65535").ok(), "");
 
     let said = sh(UNINSTALL).ok();
     assert!(said.contains("The runtime is kept on these nodes, because pods still use it: lab."), "{said}");

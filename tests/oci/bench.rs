@@ -41,6 +41,7 @@ fn main() -> Result<()> {
             "large-image" => {
                 without_systemd(|| starts(&format!("{LARGE_IMAGE} files"), &bundle("large", LARGE_IMAGE)?))
             }
+            "first-start" => without_systemd(first_start),
             "processes" => without_systemd(beside_processes),
             "containers" => without_systemd(beside_containers),
             "memory" => memory(),
@@ -107,21 +108,40 @@ fn bundle(name: &str, files: u32) -> Result<String> {
     Ok(directory)
 }
 
-/// `create`, `start`, the process's exit and `delete`.
 fn starts(title: &str, bundle: &str) -> Result<()> {
     heading(title);
     let mut yardstick = None;
-    for runtime in ["crun", "isons-oci"] {
-        row(runtime, ROUNDS, &mut yardstick, || {
-            run(&[runtime, "create", "--bundle", bundle, "--pid-file", "/run/bench.pid", "bench"]).ok();
-            run(&[runtime, "start", "bench"]).ok();
-            let pid = Pid::from_raw(fs::read_to_string("/run/bench.pid")?.parse()?);
-            assert_eq!(waitpid(pid, None)?, WaitStatus::Exited(pid, 0));
-            run(&[runtime, "delete", "bench"]).ok();
-            Ok(())
+    ["crun", "isons-oci"].iter().try_for_each(|runtime| row(runtime, ROUNDS, &mut yardstick, || life(runtime, bundle)))
+}
+
+/// `create`, `start`, the process's exit and `delete`.
+fn life(runtime: &str, bundle: &str) -> Result<()> {
+    run(&[runtime, "create", "--bundle", bundle, "--pid-file", "/run/bench.pid", "bench"]).ok();
+    run(&[runtime, "start", "bench"]).ok();
+    let pid = Pid::from_raw(fs::read_to_string("/run/bench.pid")?.parse()?);
+    assert_eq!(waitpid(pid, None)?, WaitStatus::Exited(pid, 0));
+    run(&[runtime, "delete", "bench"]).ok();
+    Ok(())
+}
+
+/// Only a `find` that prints owners must look at each file, as the runtime must.
+fn first_start() -> Result<()> {
+    heading(&format!("the first start of {LARGE_IMAGE} files"));
+    let bundle = bundle("unknown", LARGE_IMAGE)?;
+    let layer = tree(LARGE_IMAGE)?;
+    let mut yardstick = None;
+    for (label, action) in [("find, with owners, and a later start", "-printf %U:%G"), ("find, and a later start", "")]
+    {
+        row(label, FEW_ROUNDS, &mut yardstick, || {
+            sh(&format!("find {layer} {action} > /dev/null")).ok();
+            life("isons-oci", &bundle)
         })?;
     }
-    Ok(())
+    row("a first start", FEW_ROUNDS, &mut yardstick, || {
+        // A layer whose top has changed is a new one.
+        fs::set_permissions(&layer, fs::metadata(&layer)?.permissions())?;
+        life("isons-oci", &bundle)
+    })
 }
 
 fn beside_processes() -> Result<()> {

@@ -21,7 +21,7 @@ fn release() -> String {
 }
 
 /// Whether the kernel cannot idmap an overlay, so that a view stands in for the engine's.
-fn has_views() -> bool {
+pub(crate) fn has_views() -> bool {
     release().starts_with("6.")
 }
 
@@ -40,7 +40,9 @@ fn overlay_warnings() -> String {
     let log = sh("dmesg | grep overlayfs: || true").ok();
     let lines: Vec<_> = log.lines().chain([""]).collect();
     let is_refused = |next: &str| release().starts_with("6.1.") && next.contains("must reside under the same mount");
-    let warnings = lines.windows(2).filter(|pair| pair[0].contains("in-use") && !is_refused(pair[1]));
+    // On the containerd image store, Docker itself reads a running container's upper layer as a lower one.
+    let is_doubled = |line: &str| line.contains("in-use") && !line.contains("lowerdir is in-use");
+    let warnings = lines.windows(2).filter(|pair| is_doubled(pair[0]) && !is_refused(pair[1]));
     warnings.map(|pair| pair[0]).collect::<Vec<_>>().join("\n")
 }
 
@@ -79,7 +81,8 @@ pub(crate) fn leftovers() -> String {
     let files = files.chain(["/run/isons-oci/draft".into()]).filter(|path| path.exists());
     let mounts = fs::read_to_string("/proc/self/mountinfo").unwrap();
     let mounts = mounts.lines().filter(|line| line.contains("isons-oci") || line.contains(" isons")).map(str::to_owned);
-    let helpers = ["isons-view", "isons-copy"].into_iter().flat_map(helpers).map(|pid| format!("helper {pid}"));
+    let helpers =
+        ["isons-view", "isons-copy", "isons-relay"].into_iter().flat_map(helpers).map(|pid| format!("helper {pid}"));
     files.map(|path| path.display().to_string()).chain(mounts).chain(helpers).collect::<Vec<_>>().join("\n")
 }
 

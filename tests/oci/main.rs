@@ -5,6 +5,7 @@
 isons_tests::guest_only!();
 
 mod bundle;
+mod cases;
 mod changes;
 mod engine;
 mod host;
@@ -12,3 +13,4 @@ mod policies;
 mod reboot;
 mod upgrade;
 mod view;
+mod volumes;

@@ -90,6 +90,21 @@ fn the_engine_takes_the_view_for_its_overlay_and_gets_that_back() {
     });
 }
 
+#[test]
+fn a_bind_of_the_engines_overlay_shows_the_same_files() {
+    cleanly(|| {
+        let bundle = Bundle::on_overlay("bound");
+        in_bundle(&bundle, "mkdir bound; mount --bind merged bound; cat bound/etc/motd").ok();
+        let bundle = bundle.start();
+        bundle.exec("echo inside > /etc/motd").ok();
+        assert_eq!(in_bundle(&bundle, "cat bound/etc/motd; echo outside >> bound/etc/motd").ok(), "inside");
+        assert_eq!(bundle.exec("cat /etc/motd").ok(), "inside\noutside");
+        run(&["isons-oci", "delete", "--force", "bound"]).ok();
+        let after = in_bundle(&bundle, "echo after >> bound/etc/motd; umount bound; cat merged/etc/motd");
+        assert_eq!(after.ok(), "inside\noutside\nafter");
+    });
+}
+
 /// Each start copies the mount table, and with it the overlays that the others are about to unmount.
 #[test]
 fn containers_that_come_and_go_at_once_never_have_two_overlays() {

@@ -16,6 +16,16 @@ runtime:
   #   size: 262144
   #   max_size: 16777216
   #   ids: ["1000000000:200000"]
+  #   # `crun` runs a pod that needs the host, as with `hostPID`, without a user namespace.
+  #   needs_host: refuse
+  #   # kubelet's --root-dir.
+  #   kubelet_dir: /var/lib/kubelet
+  # Where the nodes have containerd.
+  containerd: {}
+  #   # The systemd unit that runs it, and that is restarted once.
+  #   unit: containerd
+  #   # Its main file. By default that is the one on its command line, or else as shown.
+  #   config: /etc/containerd/config.toml
 
 image:
   # The name that `cargo xtask image` gives it.

@@ -44,16 +44,18 @@ fn what_cannot_work_is_refused_with_its_cause() {
     cleanly(|| {
         sh("mkdir -p /mnt/ram; mount -t ramfs none /mnt/ram").ok();
         type Change = fn(Bundle) -> Bundle;
-        let cases: [(Change, &str); 12] = [
+        let cases: [(Change, &str); 11] = [
             (|it| it.joining("pid", None), "the host's pid namespace"),
             (|it| it.joining("pid", Some("/proc/1/ns/pid")), "the host's pid namespace"),
             (|it| it.joining("user", Some("/proc/1/ns/user")), "user namespace is the host's"),
             (|it| it.joining("mount", None), "needs a new mount namespace"),
             (|it| it.joining("network", Some("/etc/passwd")), "cannot join a network namespace"),
-            (|it| it.binding("/mnt/ram", "/tmp", &["bind"]), "/mnt/ram is on ramfs, which has no idmapped mounts"),
-            (|it| it.binding("/mnt", "/tmp", &["rbind", "ro"]), "/mnt/ram is on ramfs"),
+            (|it| it.with("/root/path", "/mnt/ram"), "/mnt/ram is on ramfs, which has no idmapped mounts"),
             (|it| it.binding("/nowhere", "/tmp", &["bind"]), "cannot find /nowhere"),
-            (|it| it.binding("/etc", "/tmp", &["rbind", "rshared"]), "cannot propagate"),
+            (
+                |it| it.binding("/etc", "/tmp", &["rbind", "rshared"]).with("/linux/rootfsPropagation", "shared"),
+                "cannot propagate",
+            ),
             (|it| it.annotated("isons.mode", "host"), "isons.mode is `host`"),
             (|it| it.annotated("isons.size", "64k"), "isons.size is `64k`"),
             (|it| it.annotated("isons.sise", "1"), "no annotation `isons.sise`"),

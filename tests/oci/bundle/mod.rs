@@ -2,6 +2,7 @@
 
 mod cgroup;
 mod failure;
+mod features;
 mod files;
 mod ids;
 mod owner;
@@ -75,6 +76,12 @@ impl Bundle {
 
     pub(crate) fn annotated(mut self, key: &str, value: &str) -> Self {
         self.config["annotations"][key] = value.into();
+        self
+    }
+
+    /// Sets the field of the config at `pointer`.
+    pub(crate) fn with(mut self, pointer: &str, value: impl Into<Value>) -> Self {
+        *pointer.split('/').skip(1).fold(&mut self.config, |object, key| &mut object[key]) = value.into();
         self
     }
 

@@ -73,7 +73,8 @@ fn the_cri_plugin_has_the_runtime_beside_its_default() {
         let shown =
             ctr("containerd config dump | grep -e 'runtimes\\.[a-z]*]' -e 'BinaryName.*isons' -e default_runtime_name
             ctr plugins list | awk '$2 == \"cri\" {print $4}'")
-            .ok();
+            .ok()
+            .replace('\'', "\"");
         for part in ["runtimes.isons]", "runtimes.runc]", "\"/usr/local/bin/isons-oci\"", "name = \"runc\"", "\nok"] {
             assert!(shown.contains(part), "{shown}");
         }

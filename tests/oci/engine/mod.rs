@@ -1,6 +1,11 @@
 //! Real engines, each told of the runtime by `isons oci install`.
 
+mod buildkit;
 mod containerd;
+mod containerd_config;
+mod current;
+mod foresight;
+mod image_mounts;
 mod promises;
 mod shared_files;
 
@@ -12,7 +17,7 @@ use crate::host::cleanly;
 
 /// Docker or podman, which take the same commands.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Engine {
+pub(crate) enum Engine {
     Docker,
     Podman,
 }
@@ -26,13 +31,13 @@ impl Engine {
     }
 
     /// Runs a script in which `$E` is the engine, and `$RUN` its `run` with the runtime. The image is `box`.
-    fn sh(self, script: &str) -> Finished {
+    pub(crate) fn sh(self, script: &str) -> Finished {
         let name = self.name();
         sh(&format!("E={name} RUN='{name} run --runtime isons'; cd /srv/oci\n{script}"))
     }
 
     /// Runs `body` with the engine ready, and then removes all its containers.
-    fn test(self, body: fn(Self)) {
+    pub(crate) fn test(self, body: fn(Self)) {
         static PREPARED: [Once; 2] = [const { Once::new() }; 2];
         cleanly(|| {
             PREPARED[self as usize].call_once(|| {

@@ -121,9 +121,11 @@ pub(super) fn debian_boots_without_privileges(engine: Engine) {
     } else {
         String::new()
     };
+    // Incus gives root a billion subordinate ids, which is beyond `max_size`.
     engine
         .sh(&format!(
             "tar -C /srv/trixie -c $(cat <<END
+--exclude=./etc/sub[ug]id
 --exclude=./usr/bin/docker* --exclude=./usr/sbin/docker* --exclude=./usr/bin/c[ot][nr]t* --exclude=./usr/lib/python3*
 --exclude=./usr/lib/cni --exclude=./usr/*/incus* --exclude=./usr/bin/prom* --exclude=./usr/share/locale
 --exclude=./etc/rc?.d --exclude=./usr/bin/*[Ll]x[cd]* --exclude=./usr/bin/fuidshift --exclude=./usr/*/runc --exclude=./var/cache

@@ -4,7 +4,7 @@ use std::fs;
 
 use isons_tests::{eventually, run, sh};
 
-use super::{RETIRED_ISONS, assert_nothing_is_left, has_namespace, import, names, oci, prepare};
+use super::{HOSTS_MAP, RETIRED_ISONS, assert_nothing_is_left, has_namespace, import, names, oci, prepare};
 use crate::{ISONS, PACKAGE};
 
 const SETTINGS: &str = "/etc/docker/daemon.json";
@@ -99,5 +99,25 @@ fn with_live_restore_containers_outlast_the_packages_upgrade_removal_and_purge()
     sh("docker restart running").ok();
     assert!(!has_namespace("docker", "running") && has_namespace("docker", "stopped"));
     sh(&format!("docker stop running stopped; docker rm running stopped; {RETIRED_ISONS} oci retire")).ok();
+    assert_nothing_is_left();
+}
+
+#[test]
+fn builds_work_after_the_packages_removal_with_and_without_a_restart() {
+    let builds_in_a_namespace = || {
+        let script = "cd $(mktemp -d); printf 'FROM box\\nRUN [\"cat\", \"/proc/self/uid_map\"]' > Dockerfile
+            docker buildx build --no-cache --network none --progress plain . 2>&1";
+        let shown = sh(script).ok();
+        !shown.lines().any(|line| line.split_whitespace().skip(2).eq(HOSTS_MAP.split(' ')))
+    };
+    start_with("{}");
+    sh("docker rm -f running stopped").ok();
+    assert!(builds_in_a_namespace());
+
+    let shown = reloading("dpkg --remove isons");
+    assert!(shown.contains("go back to runc after `systemctl restart docker`"), "{shown}");
+    assert!(!builds_in_a_namespace());
+    sh("systemctl restart docker; dpkg --purge isons").ok();
+    assert!(!builds_in_a_namespace());
     assert_nothing_is_left();
 }

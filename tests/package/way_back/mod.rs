@@ -53,7 +53,8 @@ fn has_namespace(engine: &str, container: &str) -> bool {
 /// Of the runtime, in the engines' configs, beside the program and among the mounts.
 #[track_caller]
 fn assert_nothing_is_left() {
-    let left = sh("grep -rls isons /etc/docker /etc/containers /etc/containerd || true
+    let left =
+        sh("grep -rls isons /etc/docker /etc/containers /etc/containerd /etc/systemd/system/docker.service.d || true
         find /usr/bin -name 'isons*' '(' -type l -o -name '*retired*' ')'; dpkg-divert --list '*isons*'
         grep -e /merged -e /rootfs /proc/mounts || true");
     assert_eq!(left.ok(), "");

@@ -18,6 +18,12 @@ pub(crate) fn may_be_running(host: &Host) -> bool {
     !processes::named(host, PROGRAM).is_empty()
 }
 
+/// The value that each running one has for a variable of its environment.
+pub(crate) fn variable(host: &Host, name: &str) -> Vec<String> {
+    let value = |words: &Vec<String>| processes::option(words, name).map(str::to_owned);
+    processes::environments(host, PROGRAM).iter().filter_map(value).collect()
+}
+
 /// The directory that has its containers.
 pub(crate) fn data_root(host: &Host) -> Result<PathBuf> {
     let settings = files::json(host, &Engine::Docker.path())?;

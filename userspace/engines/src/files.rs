@@ -24,8 +24,27 @@ pub(crate) fn is_same(host: &Host, one: &Path, other: &Path) -> bool {
 }
 
 pub(crate) fn read(host: &Host, path: &Path) -> Result<Option<Vec<u8>>> {
+    Ok(host.read_file(relative(path)?)?)
+}
+
+/// Replaces a text file in one step, where `None` stands for no file. Returns whether it changed.
+pub(crate) fn change(host: &Host, path: &Path, edit: impl Fn(Option<&str>) -> Result<Option<String>>) -> Result<bool> {
+    let changed = host.change_file(relative(path)?, |bytes| {
+        let old = bytes.map(crate::text).transpose()?;
+        let new = edit(old)?;
+        anyhow::Ok(if new.as_deref() == old { bytes.map(<[u8]>::to_vec) } else { new.map(String::into_bytes) })
+    });
+    changed.with_context(|| format!("{} is left as it was", Printable::path(path)))
+}
+
+/// For a directory that may have been made for the sake of `file`.
+pub(crate) fn remove_parent_if_empty(host: &Host, file: &Path) {
+    let _ = host.locate(&file.with_file_name("")).map(fs::remove_dir);
+}
+
+fn relative(path: &Path) -> Result<&str> {
     let relative = path.strip_prefix("/").unwrap_or(path).to_str();
-    Ok(host.read_file(relative.with_context(|| format!("the path {} is not UTF-8", Printable::path(path)))?)?)
+    relative.with_context(|| format!("the path {} is not UTF-8", Printable::path(path)))
 }
 
 /// `Null` for a file that is absent or damaged, which its engine cannot use either.

@@ -1,30 +1,35 @@
 //! Telling a container engine of the runtime, and taking it out again without stranding a container.
 //!
-//! Each engine's edit is a function from text to text.
+//! Each engine's edit is a function from text to text. containerd is asked what it makes of the result.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod buildkit;
 mod containerd;
 mod containers;
 mod docker;
 mod dockerd;
+mod document;
 mod files;
+mod inspect;
 mod podman;
 mod processes;
 mod reload;
 mod retirement;
 mod stand_in;
-mod toml_lines;
+mod systemd;
 mod withdrawal;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
-use isons_idmap::Printable;
+use anyhow::{Context, Result};
 use isons_ranges::Host;
 
+pub use crate::buildkit::BuildKit;
+pub use crate::containerd::{Containerd, Installation};
 pub use crate::containers::{Container, Dependents};
+pub use crate::inspect::Inspected;
 pub use crate::retirement::{Retirement, Step, restore, retire};
 pub use crate::stand_in::is_retired;
 pub use crate::withdrawal::Withdrawal;
@@ -54,6 +59,8 @@ pub struct Registration {
     pub is_default: bool,
     /// Whether the program is the retired runtime, which gives no container a namespace.
     pub is_retired: bool,
+    /// The file that says so, which for containerd may be a drop-in.
+    pub file: PathBuf,
 }
 
 /// The program in an engine's file, and whether it is the default.
@@ -72,7 +79,7 @@ impl Engine {
         }
     }
 
-    /// The file that registers the runtime, with no leading `/`.
+    /// The file that usually registers the runtime, with no leading `/`.
     pub fn file(self) -> &'static str {
         match self {
             Self::Docker => "etc/docker/daemon.json",
@@ -94,68 +101,73 @@ impl Engine {
         }
     }
 
+    /// Its main file on this host. Only containerd's can be another than [`Self::file`].
+    pub fn file_on(self, host: &Host) -> Result<PathBuf> {
+        Ok(if self == Self::Containerd { Containerd::recorded(host)?.config } else { self.path() })
+    }
+
     /// `None` if the runtime is not registered.
     pub fn registration(self, host: &Host) -> Result<Option<Registration>> {
-        let bytes = host.read_file(self.file())?.unwrap_or_default();
-        let read = match self {
-            Self::Docker => docker::registration,
-            Self::Podman => podman::registration,
-            Self::Containerd => containerd::registration,
+        let read = |entry: fn(&str) -> Result<Option<Entry>>| {
+            let bytes = host.read_file(self.file())?.unwrap_or_default();
+            let entry = text(&bytes).and_then(entry).with_context(|| format!("cannot read /{}", self.file()))?;
+            anyhow::Ok(entry.map(|entry| (self.path(), entry)))
         };
-        let entry = text(&bytes).and_then(read).with_context(|| format!("cannot read /{}", self.file()))?;
-        Ok(entry.map(|(program, is_default)| Registration {
+        let found = match self {
+            Self::Docker => read(docker::registration),
+            Self::Podman => read(podman::registration),
+            Self::Containerd => containerd::registration(host),
+        };
+        Ok(found?.map(|(file, (program, is_default))| Registration {
             is_retired: is_retired(host, &program),
             program,
             is_default,
+            file,
         }))
     }
 
     /// What can be said of a file that may not parse.
     fn may_have_the_runtime(self, host: &Host) -> bool {
+        if self == Self::Containerd {
+            return containerd::may_have_the_runtime(host);
+        }
         let bytes = host.read_file(self.file());
         bytes.map_or(true, |bytes| String::from_utf8_lossy(&bytes.unwrap_or_default()).contains(NAME))
     }
 
-    /// Registers `program`. Without `as_default`, the default stays what it is. Returns whether the file changed.
+    /// Registers `program`. Without `as_default`, the default stays what it is. Returns whether a file changed.
     pub fn install(self, host: &Host, program: &Path, as_default: bool) -> Result<bool> {
-        ensure!(
-            !is_retired(host, program),
-            "{} is the retired runtime, which gives no container a namespace\n  help: install isons again",
-            Printable::path(program)
-        );
-        let path = as_text(program)?;
-        let replaced = self.registration(host).ok().flatten().filter(|found| found.is_retired);
-        let install = match self {
-            Self::Docker => docker::install,
-            Self::Podman => podman::check_main_file(host).map(|()| podman::install)?,
-            Self::Containerd => containerd::install,
-        };
-        let changed = self.change(host, |text| install(text, path, as_default).map(Some))?;
-        stand_in::tidy(host, replaced.as_ref().map_or(program, |found| &found.program))?;
-        Ok(changed)
+        match self {
+            Self::Docker => stand_in::replacing(self, host, program, |program| {
+                buildkit::check(program)?;
+                self.change(host, |text| docker::install(text, program, as_default).map(Some))
+            }),
+            Self::Podman => stand_in::replacing(self, host, program, |program| {
+                let main = podman::main_file(host)?;
+                self.change(host, |text| {
+                    podman::install(&podman::allow_without_cgroups(&main, text)?, program, as_default).map(Some)
+                })
+            }),
+            Self::Containerd => Ok(Containerd::recorded_or_found(host)?.install(host, program, as_default)?.changed),
+        }
     }
 
-    /// Takes the runtime out, and brings back the default that it replaced. Returns whether the file changed.
+    /// Takes the runtime out, and brings back the default that it replaced. Returns whether a file changed.
     ///
     /// Containers that were made with it can then no longer start. [`Self::withdraw`] looks after them.
     pub fn uninstall(self, host: &Host) -> Result<bool> {
-        if host.read_file(self.file())?.is_none() {
-            return Ok(false);
+        match self {
+            Self::Containerd => containerd::uninstall(host),
+            Self::Docker if host.read_file(self.file())?.is_none() => buildkit::follow_the_default(host),
+            Self::Docker => self.change(host, |text| docker::uninstall(text, dockerd::may_be_running(host)).map(Some)),
+            Self::Podman => self.change(host, podman::uninstall),
         }
-        let is_running = self == Self::Docker && dockerd::may_be_running(host);
-        self.change(host, |text| match self {
-            Self::Docker => docker::uninstall(text, is_running).map(Some),
-            Self::Podman => podman::uninstall(text),
-            Self::Containerd => containerd::uninstall(text),
-        })
     }
 
+    /// Edits the one file of Docker or podman.
     fn change(self, host: &Host, edit: impl Fn(&str) -> Result<Option<String>>) -> Result<bool> {
-        let changed = host.change_file(self.file(), |bytes| {
-            let (bytes, old) = bytes.map_or(Ok((&[][..], "")), |bytes| text(bytes).map(|text| (bytes, text)))?;
-            anyhow::Ok(edit(old)?.map(|new| if new == old { bytes.to_vec() } else { new.into_bytes() }))
-        });
-        changed.with_context(|| format!("/{} is left as it was", self.file()))
+        let changed = files::change(host, &self.path(), |text| edit(text.unwrap_or_default()))?;
+        Ok((self == Self::Docker && buildkit::follow_the_default(host)?) || changed)
     }
 }
 

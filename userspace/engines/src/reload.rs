@@ -1,30 +1,33 @@
 //! Having a running engine read its file again.
 
-use std::path::Path;
-use std::process::Command;
-
-use anyhow::{Context, Result, ensure};
-use isons_doctor::Files;
-use isons_idmap::Printable;
+use anyhow::Result;
 use isons_ranges::Host;
 
-use crate::Engine;
+use crate::{Containerd, Engine, systemd};
 
 impl Engine {
-    /// Runs [`Self::reload`] if systemd runs the engine, and returns whether it did. One that is down stays down.
+    /// As [`Self::reload`], with the unit that the engine has on this host.
+    pub fn reload_on(self, host: &Host) -> Result<Option<String>> {
+        Ok(self.verb_and_unit(host)?.map(|(verb, unit)| format!("systemctl {verb} {unit}")))
+    }
+
+    /// Runs [`Self::reload_on`] if systemd runs the engine, and returns whether it did. One that is down stays down.
     pub(crate) fn reload_if_active(self, host: &Host) -> Result<bool> {
-        // In an image or a chroot, the running engines are someone else's.
-        let has_systemd = Files::is_live(host) && Path::new("/run/systemd/system").exists();
-        let Some(command) = self.reload().filter(|_| has_systemd) else { return Ok(false) };
-        let run = |command: &str| {
-            let output = Command::new("systemctl").args(command.split(' ').skip(1)).output();
-            output.with_context(|| format!("cannot run `{command}`"))
-        };
-        if !run(&format!("systemctl is-active {}", self.name()))?.status.success() {
+        let Some((verb, unit)) = self.verb_and_unit(host)?.filter(|_| systemd::is_running(host)) else {
             return Ok(false);
+        };
+        let is_active = matches!(systemd::property(&unit, "ActiveState")?.as_str(), "active" | "reloading");
+        if is_active {
+            systemd::run(&[verb, &unit])?;
         }
-        let output = run(command)?;
-        ensure!(output.status.success(), "`{command}` failed: {}", Printable::new(output.stderr.trim_ascii()));
-        Ok(true)
+        Ok(is_active)
+    }
+
+    fn verb_and_unit(self, host: &Host) -> Result<Option<(&'static str, String)>> {
+        Ok(match self {
+            Self::Docker => Some(("reload", self.name().to_owned())),
+            Self::Podman => None,
+            Self::Containerd => Some(("restart", Containerd::recorded(host)?.unit)),
+        })
     }
 }

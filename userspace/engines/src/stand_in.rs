@@ -6,7 +6,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use isons_idmap::Printable;
 use isons_ranges::Host;
 use isons_sys::unless_missing;
@@ -23,6 +23,24 @@ const SPARE_DIRECTORY: &str = "/var/lib/isons-oci";
 /// Whether `program` is the retired runtime, or a link to it.
 pub fn is_retired(host: &Host, program: &Path) -> bool {
     files::locate(host, program).is_ok_and(|file| file.ends_with(NAME))
+}
+
+/// Has `register` give `program` to the engine, and removes the stand-in that it thereby replaces.
+pub(crate) fn replacing<T>(
+    engine: Engine,
+    host: &Host,
+    program: &Path,
+    register: impl FnOnce(&str) -> Result<T>,
+) -> Result<T> {
+    ensure!(
+        !is_retired(host, program),
+        "{} is the retired runtime, which gives no container a namespace\n  help: install isons again",
+        Printable::path(program)
+    );
+    let replaced = engine.registration(host).ok().flatten().filter(|found| found.is_retired);
+    let outcome = register(crate::as_text(program)?)?;
+    tidy(host, replaced.as_ref().map_or(program, |found| &found.program))?;
+    Ok(outcome)
 }
 
 /// Where the stand-in for `program` may be. Beside it, programs are known to run, and the same crun is found.
@@ -65,7 +83,7 @@ pub(crate) fn copy(host: &Host, source: &Path, target: &Path) -> Result<()> {
     opened.with_context(|| format!("cannot set the mode of {}", Printable::path(target)))
 }
 
-/// Whether an engine's config or a container may still run `program`.
+/// Whether an engine's config, a container or a build may still run `program`.
 pub(crate) fn is_wanted(host: &Host, program: &Path) -> bool {
     // A bare name may lead to the same directory.
     let leads_to_it = |path: &Path| files::is_same(host, &program.with_file_name("").join(path), program);

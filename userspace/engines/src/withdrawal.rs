@@ -43,13 +43,15 @@ impl Engine {
     /// The runtime's entry keeps its other settings, which its containers were made with.
     fn retire(self, host: &Host, stand_in: &Path) -> Result<bool> {
         let stand_in = crate::as_text(stand_in)?;
-        let is_running = self == Self::Docker && dockerd::may_be_running(host);
-        self.change(host, |text| {
-            Ok(Some(match self {
-                Self::Docker => docker::install(&docker::restore_default(text, is_running)?, stand_in, false)?,
-                Self::Podman => podman::install(&podman::restore_default(text)?, stand_in, false)?,
-                Self::Containerd => containerd::install(&containerd::restore_default(text)?, stand_in, false)?,
-            }))
-        })
+        match self {
+            Self::Docker => self.change(host, |text| {
+                let text = docker::restore_default(text, dockerd::may_be_running(host))?;
+                docker::install(&text, stand_in, false).map(Some)
+            }),
+            Self::Podman => {
+                self.change(host, |text| podman::install(&podman::restore_default(text)?, stand_in, false).map(Some))
+            }
+            Self::Containerd => containerd::retire(host, stand_in),
+        }
     }
 }

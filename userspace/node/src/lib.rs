@@ -8,10 +8,13 @@
 
 mod api;
 mod guard;
+mod image;
 mod pods;
+mod programs;
 mod runtime;
 mod settings;
 mod state;
+mod trial;
 mod uninstall;
 
 use std::env;
@@ -28,22 +31,26 @@ use serde_json::json;
 
 use crate::api::Api;
 pub use crate::guard::GuardValues;
+use crate::image::Files;
 pub use crate::pods::pods_of;
-use crate::runtime::{Files, Removal};
+pub use crate::runtime::ContainerdValues;
+use crate::runtime::{Readiness, Removal};
 pub use crate::settings::Settings;
 pub use crate::uninstall::uninstall;
 
-/// `ready` on the nodes that the RuntimeClass selects, and `kept` where pods outlived the chart.
+/// `ready` on the nodes that the RuntimeClass selects, `unusable` where no pod can start, and `kept` where pods outlived the chart.
 const RUNTIME_LABEL: &str = "isons.runtime";
 /// `isolated` or `range`: what a pod gets unless it asks otherwise.
 const MODE_LABEL: &str = "isons.mode";
 const KEPT: &str = "kept";
+const NO_POD: &str = "the runtime cannot start a pod on this node";
 
 /// The node that this pod runs on.
 pub struct Node {
     name: String,
     api: Api,
     settings: Settings,
+    containerd: ContainerdValues,
 }
 
 /// Moves this process, which must have one thread, from its pod's files and cgroup paths to the node's.
@@ -59,6 +66,13 @@ pub fn enter() -> Result<()> {
         entered.with_context(|| format!("cannot enter the node's {name} namespace; {help}"))?;
     }
     Ok(())
+}
+
+/// Enters the node, and starts a container there as [`Node::set_up`] does before it labels the node.
+pub fn try_runtime() -> Result<()> {
+    let files = Files::of_this_image()?;
+    enter()?;
+    runtime::try_again(&files).context(NO_POD)
 }
 
 /// Runs this program again as a child and returns its status. In that child it returns `None`.
@@ -77,12 +91,22 @@ pub fn hand_over_to_child() -> Result<Option<u8>> {
 impl Node {
     /// Reads the pod's credentials for the node called `name`.
     pub fn new(name: String) -> Result<Self> {
-        Ok(Self { name, api: Api::of_this_pod()?, settings: Settings::default() })
+        Ok(Self {
+            name,
+            api: Api::of_this_pod()?,
+            settings: Settings::default(),
+            containerd: ContainerdValues::default(),
+        })
     }
 
     /// Has [`Self::set_up`] give the runtime these settings.
     pub fn with_settings(self, settings: Settings) -> Self {
         Self { settings, ..self }
+    }
+
+    /// Has [`Self::set_up`] give the runtime to this containerd.
+    pub fn with_containerd(self, containerd: ContainerdValues) -> Self {
+        Self { containerd, ..self }
     }
 
     /// Enters the node, puts the guard in force, and installs or removes the runtime. Returns the guard's settings.
@@ -91,13 +115,7 @@ impl Node {
         enter()?;
         let config = guard::start(values)?;
         match files {
-            Some(files) => {
-                self.settings.apply(&Host::new(None)?)?;
-                runtime::install(&files)?;
-                let mode = if isons_oci::isolates_overlays()? { "isolated" } else { "range" };
-                self.label(Some("ready"), Some(mode))?;
-                tracing::info!("the runtime is ready, and its mode is {mode}");
-            }
+            Some(files) => self.install_runtime(&files)?,
             None => self.remove_runtime()?,
         }
         Ok(config)
@@ -109,6 +127,27 @@ impl Node {
         self.remove_runtime()?;
         guard::restore()?;
         state::remove_all()
+    }
+
+    /// A node whose kernel starts no pod still has a guard, whose events and metrics this pod goes on to serve.
+    fn install_runtime(&self, files: &Files) -> Result<()> {
+        let readiness = self.settings.apply(&Host::new(None)?).and_then(|()| runtime::install(files, &self.containerd));
+        if !matches!(readiness, Ok(Readiness::Ready)) {
+            self.label(Some("unusable"), None)?;
+        }
+        match readiness? {
+            Readiness::Ready => {
+                let mode = if isons_oci::isolates_overlays()? { "isolated" } else { "range" };
+                self.label(Some("ready"), Some(mode))?;
+                tracing::info!("the runtime is ready, and its mode is {mode}");
+            }
+            Readiness::Unusable(cause) => {
+                tracing::warn!(
+                    "{NO_POD}, so it gets none of the RuntimeClass; once that is mended, delete this pod: {cause:#}"
+                )
+            }
+        }
+        Ok(())
     }
 
     fn remove_runtime(&self) -> Result<()> {

@@ -1,27 +1,35 @@
-//! The node's copy of `isons-oci` and crun, and containerd's handler for it.
+//! The node's copy of the runtime, and containerd's handler for it.
 
-use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use isons_engines::Engine;
+use isons_engines::{Containerd, Engine};
 use isons_idmap::Printable;
 use isons_ranges::Host;
 
-use crate::state;
+use crate::image::{DIRECTORY, Files, RUNTIME};
+use crate::trial::Trial;
+use crate::{programs, state};
 
-/// The same in the image and on the node, since crun names its libraries by their whole paths.
-const DIRECTORY: &str = "/opt/isons";
-const PROGRAM: &str = "/opt/isons/bin/isons-oci";
 /// Stands from before containerd's config changes until containerd has read it.
 const RESTART_DUE: &str = "restart-due";
-const NODES_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 const WITHOUT: &str = "with runtime.enabled=false the chart brings only the guard";
 
-/// The image's files below [`DIRECTORY`], in the order in which they must arrive.
-pub(crate) struct Files(Vec<(PathBuf, Vec<u8>)>);
+/// The chart's values that say where a node has its containerd.
+#[derive(Clone, Debug, Default)]
+pub struct ContainerdValues {
+    /// Its main file, by default the one that the unit names.
+    pub config: Option<PathBuf>,
+    /// Its systemd unit, by default `containerd`.
+    pub unit: Option<String>,
+}
+
+pub(crate) enum Readiness {
+    Ready,
+    /// The runtime cannot start a pod here, for this reason.
+    Unusable(anyhow::Error),
+}
 
 pub(crate) enum Removal {
     Done,
@@ -29,72 +37,83 @@ pub(crate) enum Removal {
     KeptFor(Vec<String>),
 }
 
-impl Files {
-    pub(crate) fn of_this_image() -> Result<Self> {
-        let read = || -> std::io::Result<_> {
-            let mut files = Vec::new();
-            for directory in fs::read_dir(DIRECTORY)? {
-                for file in fs::read_dir(directory?.path())? {
-                    let path = file?.path();
-                    files.push((path.clone(), fs::read(path)?));
-                }
-            }
-            // Each set of libraries has a directory of its own, so a crun that is running keeps a whole set.
-            files.sort_by_key(|(path, _)| path.parent() == Path::new(PROGRAM).parent());
-            Ok(Self(files))
-        };
-        read().with_context(|| format!("cannot read the image's {DIRECTORY}"))
-    }
-
-    fn copy(&self) -> Result<()> {
-        for (path, contents) in &self.0 {
-            if fs::read(path).ok().as_ref() != Some(contents) {
-                isons_ranges::replace_file(path, contents)?;
-            }
-            // Root inside a container runs crun too, whatever this pod's umask.
-            for path in path.ancestors().take_while(|path| path.starts_with(DIRECTORY)) {
-                fs::set_permissions(path, Permissions::from_mode(0o755))
-                    .with_context(|| format!("cannot set the mode of {}", path.display()))?;
-            }
-        }
-        Ok(())
-    }
-}
-
-pub(crate) fn install(files: &Files) -> Result<()> {
+pub(crate) fn install(files: &Files, values: &ContainerdValues) -> Result<Readiness> {
     let host = Host::new(None)?;
-    // A retired runtime would give the RuntimeClass's pods no namespace.
-    let in_use = Engine::Containerd.registration(&host)?.filter(|it| !it.is_retired);
-    if let Some(theirs) = in_use.as_ref().filter(|it| it.program != Path::new(PROGRAM)) {
-        tracing::info!("containerd keeps the runtime that it has, {}", Printable::path(&theirs.program));
-        return Ok(());
+    let theirs = registered(&host)?.filter(|program| program != Path::new(RUNTIME));
+    let containerd = match values {
+        ContainerdValues { config: None, unit: None } if theirs.is_some() => Containerd::recorded(&host),
+        ContainerdValues { config, unit } => Containerd::find(&host, config.clone(), unit.clone()),
+    };
+    let containerd = containerd.and_then(|containerd| check(&host, &containerd).map(|()| containerd));
+    let containerd = containerd.with_context(|| {
+        format!("cannot use containerd, which runtime.containerd.unit and runtime.containerd.config name; {WITHOUT}")
+    })?;
+    match &theirs {
+        Some(program) => tracing::info!("containerd keeps the runtime that it has, {}", Printable::path(program)),
+        None => {
+            files.copy()?;
+            let version = programs::run(&[RUNTIME, "--version"]);
+            version.with_context(|| format!("the runtime does not run on this node; {WITHOUT}"))?;
+        }
     }
-    run(&["systemctl", "is-active", "containerd"])
-        .with_context(|| format!("the runtime needs the systemd unit containerd.service; {WITHOUT}"))?;
-    files.copy()?;
-    run(&[PROGRAM, "--version"]).with_context(|| format!("the runtime does not run on this node; {WITHOUT}"))?;
-    if in_use.is_none() {
-        state::write(RESTART_DUE, b"")?;
-        Engine::Containerd.install(&host, PROGRAM.as_ref(), false)?;
+    // First, so that containerd is not restarted for nothing.
+    if let Err(cause) = try_out(&host, files, &containerd, theirs.as_deref().unwrap_or(RUNTIME.as_ref())) {
+        return Ok(Readiness::Unusable(cause));
     }
-    if state::read(RESTART_DUE)?.is_some()
-        && let Err(error) = check_config()
-    {
-        Engine::Containerd.uninstall(&host)?;
-        state::remove(RESTART_DUE)?;
-        return Err(error.context(format!("containerd's config stays as it was; {WITHOUT}")));
+    if theirs.is_none() {
+        register(&host, &containerd).with_context(|| format!("cannot give containerd the runtime; {WITHOUT}"))?;
     }
-    restart_if_due()
+    ensure!(
+        containerd.has_handler(&host)?,
+        "containerd finds no handler `isons` in {}\n  \
+         help: if that file is generated at each start, add the handler to its template; \
+         otherwise run `isons oci install containerd` on the node",
+        Printable::path(&containerd.config)
+    );
+    Ok(Readiness::Ready)
 }
 
-/// Asks containerd itself, before a restart that a bad config would make its last.
-fn check_config() -> Result<()> {
-    ensure!(
-        run(&["containerd", "config", "dump"])?.contains(PROGRAM),
-        "a file under `imports` replaces the runtimes in /{}; move its CRI settings there",
-        Engine::Containerd.file()
-    );
-    Ok(())
+/// Repeats the trial of [`install`].
+pub(crate) fn try_again(files: &Files) -> Result<()> {
+    let host = Host::new(None)?;
+    try_out(&host, files, &Containerd::recorded(&host)?, &registered(&host)?.unwrap_or(RUNTIME.into()))
+}
+
+/// A retired runtime does not count, since it would give the RuntimeClass's pods no namespace.
+fn registered(host: &Host) -> Result<Option<PathBuf>> {
+    Ok(Engine::Containerd.registration(host)?.filter(|it| !it.is_retired).map(|it| it.program))
+}
+
+fn check(host: &Host, containerd: &Containerd) -> Result<()> {
+    programs::run(&["systemctl", "is-active", &containerd.unit])?;
+    containerd.check_unit(host)
+}
+
+fn try_out(host: &Host, files: &Files, containerd: &Containerd, runtime: &Path) -> Result<()> {
+    let kubelets_root = isons_oci::kubelet_dir()?;
+    let has_pods = kubelets_root.join("pods").is_dir();
+    if !has_pods {
+        tracing::warn!(
+            "kubelet keeps no pods in {}, so a range will lack a pod's fsGroup; set runtime.settings.kubelet_dir",
+            Printable::path(&kubelets_root)
+        );
+    }
+    let kubelets_root = has_pods.then_some(kubelets_root.as_path());
+    Trial { runtime, files, containerds_root: &containerd.root(host), kubelets_root }.run()
+}
+
+fn register(host: &Host, containerd: &Containerd) -> Result<()> {
+    let was_due = state::read(RESTART_DUE)?.is_some();
+    state::write(RESTART_DUE, b"")?;
+    // An earlier pod had other values.
+    let is_elsewhere = registered(host)?.is_some() && Containerd::recorded(host)?.config != containerd.config;
+    let has_moved = is_elsewhere && Engine::Containerd.uninstall(host)?;
+    let installed = containerd.install(host, RUNTIME.as_ref(), false);
+    if !was_due && !has_moved && !installed.as_ref().is_ok_and(|it| it.changed) {
+        state::remove(RESTART_DUE)?;
+    }
+    installed?;
+    restart_if_due(containerd)
 }
 
 pub(crate) fn remove() -> Result<Removal> {
@@ -107,29 +126,20 @@ pub(crate) fn remove() -> Result<Removal> {
         state::write(RESTART_DUE, b"")?;
         Engine::Containerd.uninstall(&host)?;
     }
-    restart_if_due()?;
-    let removed = isons_sys::unless_missing(fs::remove_dir_all(DIRECTORY));
-    if removed.with_context(|| format!("cannot remove {DIRECTORY}"))?.is_some() {
+    restart_if_due(&Containerd::recorded(&host)?)?;
+    if Path::new(DIRECTORY).exists() {
+        Containerd::forget_if_unused(&host)?;
+        fs::remove_dir_all(DIRECTORY).with_context(|| format!("cannot remove {DIRECTORY}"))?;
         tracing::info!("the runtime is removed");
     }
     Ok(Removal::Done)
 }
 
 /// Containers belong to their shims, and so outlive this.
-fn restart_if_due() -> Result<()> {
+fn restart_if_due(containerd: &Containerd) -> Result<()> {
     if state::read(RESTART_DUE)?.is_some() {
-        tracing::info!("restarting containerd, which reads its config only at its start");
-        run(&["systemctl", "restart", "containerd"])?;
+        tracing::info!("restarting {}, since containerd reads its config only at its start", containerd.unit);
+        programs::run(&["systemctl", "restart", &containerd.unit])?;
     }
     state::remove(RESTART_DUE)
-}
-
-/// Runs one of the node's programs, and returns its output.
-fn run(words: &[&str]) -> Result<String> {
-    let shown = words.join(" ");
-    let output = Command::new(words[0]).args(&words[1..]).env_clear().env("PATH", NODES_PATH).output();
-    let output = output.with_context(|| format!("cannot run `{shown}`"))?;
-    let said = if output.stderr.is_empty() { &output.stdout } else { &output.stderr };
-    ensure!(output.status.success(), "`{shown}` ended with {}: {}", output.status, Printable::new(said.trim_ascii()));
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }

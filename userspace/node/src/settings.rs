@@ -27,6 +27,8 @@ pub struct Settings {
     size: Option<u32>,
     max_size: Option<u32>,
     ids: Option<Vec<String>>,
+    needs_host: Option<String>,
+    kubelet_dir: Option<String>,
 }
 
 impl FromStr for Settings {
@@ -170,6 +172,8 @@ mod tests {
         for (json, cause) in [
             (r#"{"size": 0}"#, "a number from 1"),
             (r#"{"maxSize": 5}"#, "unknown field `maxSize`"),
+            (r#"{"needs_host": "runc"}"#, "expected `refuse` or `crun`"),
+            (r#"{"kubelet_dir": "kubelet"}"#, "must start with /"),
             (r#"{"ids": ["5-9"]}"#, "START:COUNT"),
             (r#"{"ids": ["4294967294:2"]}"#, "4294967294"),
         ] {

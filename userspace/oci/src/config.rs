@@ -28,8 +28,8 @@ pub(crate) struct Spec {
     pub(crate) mounts: Vec<Mount>,
     #[serde(default, deserialize_with = "or_null")]
     pub(crate) annotations: BTreeMap<String, String>,
-    #[serde(rename = "hooks")]
-    _hooks: Option<Hooks>,
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) hooks: Hooks,
 }
 
 #[derive(Debug, Deserialize)]
@@ -51,6 +51,8 @@ pub(crate) struct Process {
     pub(crate) cwd: PathBuf,
     #[serde(default, deserialize_with = "or_null")]
     capabilities: Capabilities,
+    #[serde(default, rename = "apparmorProfile", deserialize_with = "or_null")]
+    apparmor_profile: String,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -66,6 +68,8 @@ pub(crate) struct User {
 struct Capabilities {
     #[serde(default, deserialize_with = "or_null")]
     bounding: Vec<String>,
+    #[serde(default, deserialize_with = "or_null")]
+    ambient: Vec<String>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -83,6 +87,8 @@ pub(crate) struct Linux {
     pub(crate) masked_paths: Vec<PathBuf>,
     #[serde(default, deserialize_with = "or_null")]
     pub(crate) readonly_paths: Vec<PathBuf>,
+    #[serde(default, deserialize_with = "or_null")]
+    pub(crate) rootfs_propagation: String,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -98,6 +104,8 @@ struct DeviceRule {
     #[serde(rename = "type")]
     kind: Option<String>,
     major: Option<i64>,
+    minor: Option<i64>,
+    access: Option<String>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -136,11 +144,25 @@ pub(crate) struct Device {
     pub(crate) gid: Option<u32>,
 }
 
-/// Read only to refuse a shape that could not be added to.
-#[derive(Debug, Deserialize)]
-struct Hooks {
-    #[serde(rename = "createRuntime")]
-    _create_runtime: Option<Vec<Value>>,
+/// Those that run before the container leaves the host's root.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct Hooks {
+    #[serde(deserialize_with = "or_null")]
+    pub(crate) prestart: Vec<Value>,
+    #[serde(deserialize_with = "or_null")]
+    pub(crate) create_runtime: Vec<Value>,
+    #[serde(deserialize_with = "or_null")]
+    pub(crate) create_container: Vec<Value>,
+}
+
+/// `value` as a list, which is made if it is missing.
+pub(crate) fn list(value: &mut Value) -> &mut Vec<Value> {
+    if !value.is_array() {
+        *value = Value::Array(Vec::new());
+    }
+    let Value::Array(list) = value else { unreachable!("it has just become an array") };
+    list
 }
 
 /// Go writes an empty list or map as `null`.
@@ -175,12 +197,7 @@ impl Config {
 
     /// The list at `keys` in the edited config, made if it is missing.
     pub(crate) fn list(&mut self, keys: &[&str]) -> &mut Vec<Value> {
-        let value = keys.iter().fold(&mut self.edited, |value, key| &mut value[key]);
-        if !value.is_array() {
-            *value = Value::Array(Vec::new());
-        }
-        let Value::Array(list) = value else { unreachable!("it has just become an array") };
-        list
+        list(keys.iter().fold(&mut self.edited, |value, key| &mut value[key]))
     }
 
     /// Takes a sysctl out of the edited config.
@@ -226,8 +243,32 @@ impl Spec {
         self.linux.resources.devices.iter().rfind(is_for_all).is_some_and(|rule| rule.allow)
     }
 
+    /// Whether the last rule that is about reading or writing `device` allows that.
+    pub(crate) fn allows(&self, device: &Device) -> bool {
+        let fits = |given: Option<i64>, number: u32| given.is_none_or(|given| given < 0 || given == i64::from(number));
+        let is_about_it = |rule: &&DeviceRule| {
+            rule.kind.as_deref().is_none_or(|kind| ["", "a", &device.kind].contains(&kind))
+                && fits(rule.major, device.major)
+                && fits(rule.minor, device.minor)
+                && rule.access.as_deref() != Some("m")
+        };
+        self.linux.resources.devices.iter().rfind(is_about_it).is_some_and(|rule| rule.allow)
+    }
+
     pub(crate) fn may_have(&self, capability: &str) -> bool {
         self.process.capabilities.bounding.iter().any(|name| name == capability)
+    }
+}
+
+impl Process {
+    /// Whether its program has `capability` when it starts.
+    pub(crate) fn starts_with(&self, capability: &str) -> bool {
+        let set = if self.user.uid == 0 { &self.capabilities.bounding } else { &self.capabilities.ambient };
+        set.iter().any(|name| name == capability)
+    }
+
+    pub(crate) fn has_apparmor_profile(&self) -> bool {
+        !["", "unconfined"].contains(&self.apparmor_profile.as_str())
     }
 }
 
@@ -245,6 +286,13 @@ impl Mount {
 
     pub(crate) fn is_bind(&self) -> bool {
         self.kind == "bind" || self.has("bind") || self.has("rbind")
+    }
+}
+
+impl Device {
+    /// Whether some user may not read and write it.
+    pub(crate) fn is_private(&self) -> bool {
+        self.file_mode.is_some_and(|mode| mode & 0o666 != 0o666)
     }
 }
 

@@ -1,12 +1,13 @@
 //! All that the runtime knows of crun: where it is, how it is called, and what it stores.
 
 use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use isons_idmap::Printable;
 use isons_sys::channel::Channel;
 use isons_sys::clone::{Child, User};
@@ -17,17 +18,24 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{AccessFlags, access};
 use serde_json::Value;
 
-use crate::args::Invocation;
+use crate::args::{Globals, Line};
+use crate::files::read_limited;
 use crate::process::{self, Process};
 use crate::report;
+use crate::store::Lock;
 
 /// podman runs some commands with no PATH.
 const USUAL_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
-/// crun, and the command line that it is to get.
+/// These start a container in a user namespace without its AppArmor profile.
+const DROPPING_THE_PROFILE: [&str; 1] = ["1.27"];
+/// Names the file of the last crun that was found not to be one of those.
+const TRUSTED: &str = "/run/isons-oci/crun";
+
+/// crun, and the options that go before its command.
 pub(crate) struct Crun<'a> {
     program: PathBuf,
-    invocation: &'a Invocation,
+    globals: &'a Globals,
 }
 
 /// Where the program `name` is: beside the running one, or on PATH.
@@ -70,28 +78,38 @@ impl State {
 
     /// The container's top cgroup, relative to the root of the hierarchy. It may have none.
     pub(crate) fn cgroup(&self) -> Option<PathBuf> {
-        let status: Value = serde_json::from_slice(&fs::read(&self.0).ok()?).ok()?;
-        let path = status["cgroup-path"].as_str()?.trim_start_matches('/');
+        let path = self.text("cgroup-path")?;
+        let path = path.trim_start_matches('/');
         (!path.is_empty()).then(|| path.into())
+    }
+
+    pub(crate) fn bundle(&self) -> Option<PathBuf> {
+        self.text("bundle").map(PathBuf::from)
+    }
+
+    fn text(&self, key: &str) -> Option<String> {
+        let status: Value = serde_json::from_slice(&fs::read(&self.0).ok()?).ok()?;
+        status[key].as_str().map(str::to_owned)
     }
 }
 
 impl<'a> Crun<'a> {
-    pub(crate) fn find(invocation: &'a Invocation) -> Result<Self> {
-        Ok(Self { program: program()?, invocation })
+    pub(crate) fn find(globals: &'a Globals) -> Result<Self> {
+        Ok(Self { program: program()?, globals })
+    }
+
+    pub(crate) fn globals(&self) -> &Globals {
+        self.globals
     }
 
     /// Where crun keeps its state. A container's id is unique only within that.
     pub(crate) fn root(&self) -> &Path {
-        &self.invocation.globals.root
+        &self.globals.root
     }
 
-    /// `options` go straight after the command's name.
-    fn command(&self, options: &[OsString]) -> Command {
-        let Invocation { globals, words, .. } = self.invocation;
-        let (name, rest) = words.split_at(1);
+    fn command(&self, line: &Line) -> Command {
         let mut command = Command::new(&self.program);
-        command.arg("--root").arg(&globals.root).args(&globals.words).args(name).args(options).args(rest);
+        command.arg("--root").arg(&self.globals.root).args(&self.globals.words).args(line.words());
         command
     }
 
@@ -99,40 +117,53 @@ impl<'a> Crun<'a> {
         format!("cannot run {}", Printable::path(&self.program))
     }
 
+    /// What crun prints for a command without options.
+    pub(crate) fn read(&self, command: &str) -> Result<String> {
+        let output = self.command(&Line::bare(command)).output().with_context(|| self.cannot_run())?;
+        ensure!(output.status.success(), "`crun {command}` failed: {}", Printable::new(&output.stderr));
+        Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+    }
+
+    /// Refuses a crun that would leave a container in a user namespace unconfined.
+    pub(crate) fn require_apparmor(&self) -> Result<()> {
+        let file = fs::metadata(&self.program).with_context(|| self.cannot_run())?;
+        let identity = (file.dev(), file.ino(), file.ctime(), file.ctime_nsec());
+        let trusted = read_limited(TRUSTED.as_ref()).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
+        if trusted == Some(identity) {
+            return Ok(());
+        }
+        let text = self.read("--version")?;
+        let version = text.lines().find_map(|line| line.strip_prefix("crun version ")).unwrap_or_default();
+        ensure!(
+            !DROPPING_THE_PROFILE.contains(&version),
+            "{} is crun {version}, which drops the AppArmor profile in a user namespace; install crun 1.27.1 or later",
+            Printable::path(&self.program)
+        );
+        Lock::take()?.replace(TRUSTED.as_ref(), &identity)
+    }
+
     /// Becomes crun. Returns only on failure.
-    pub(crate) fn replace_us(&self) -> Result<u8> {
-        self.replace_us_with(&[])
-    }
-
-    /// The same for `exec`, whose command is to run in `cgroup`, below the container's top one.
-    pub(crate) fn replace_us_in(&self, cgroup: PathBuf) -> Result<u8> {
-        self.replace_us_with(&["--cgroup".into(), cgroup.into()])
-    }
-
-    fn replace_us_with(&self, options: &[OsString]) -> Result<u8> {
-        Err(self.command(options).exec()).with_context(|| self.cannot_run())
+    pub(crate) fn replace_us(&self, line: &Line) -> Result<u8> {
+        Err(self.command(line).exec()).with_context(|| self.cannot_run())
     }
 
     /// Runs crun to its end, and returns its status.
-    pub(crate) fn run(&self) -> Result<u8> {
-        self.run_with(&[], |_| Ok(()))
+    pub(crate) fn run(&self, line: &Line) -> Result<u8> {
+        self.run_after(line, |_| Ok(()))
     }
 
-    /// The same, with `config` in place of the bundle's. crun starts only once `before` has been told its process.
-    pub(crate) fn run_on(&self, config: &Path, before: impl FnOnce(Process) -> Result<()>) -> Result<u8> {
-        self.run_with(&["--config".into(), config.into()], before)
-    }
-
+    /// The same, but crun starts only once `before` has been told its process.
+    ///
     /// Once it has started, crun finishes even if we are killed: a crun that is killed halfway leaves its cgroup behind.
-    fn run_with(&self, options: &[OsString], before: impl FnOnce(Process) -> Result<()>) -> Result<u8> {
+    pub(crate) fn run_after(&self, line: &Line, before: impl FnOnce(Process) -> Result<()>) -> Result<u8> {
         let (ours, theirs) = Channel::pair()?;
         let mut ours = Some(ours);
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
         let child = process::fork(User::Same, CloneFlags::empty(), || {
             ours = None;
             if matches!(theirs.receive(), Ok(Some(_))) && mask.thread_set_mask().is_ok() {
-                let error = anyhow::Error::new(self.command(options).exec()).context(self.cannot_run());
-                report::error(&self.invocation.globals, &error);
+                let error = anyhow::Error::new(self.command(line).exec()).context(self.cannot_run());
+                report::error(self.globals, &error);
             }
             1
         })?;

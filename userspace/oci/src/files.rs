@@ -1,14 +1,14 @@
 //! The runtime's directory, and the ways of opening files that every layer needs.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind, Read};
-use std::os::fd::{AsFd, OwnedFd};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use isons_idmap::Printable;
-use rustix::fs::{Mode, OFlags, ResolveFlags};
+use rustix::fs::{MemfdFlags, Mode, OFlags, ResolveFlags};
 
 /// Not below /run/isons, whose mode is not ours to set: root inside must be able to search this.
 pub(crate) const DIRECTORY: &str = "/run/isons-oci";
@@ -48,6 +48,14 @@ pub(crate) fn make_directory(path: impl AsRef<Path>, mode: u32) -> io::Result<()
         Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
         _ => fs::set_permissions(path, Permissions::from_mode(mode)),
     }
+}
+
+/// A file with `contents`, and the path by which a program that replaces this one can read it.
+pub(crate) fn in_memory(contents: &serde_json::Value) -> Result<(File, String)> {
+    let mut file = File::from(rustix::fs::memfd_create("isons-oci", MemfdFlags::empty())?);
+    file.write_all(&serde_json::to_vec(contents)?)?;
+    let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+    Ok((file, path))
 }
 
 pub(crate) fn open_path(path: impl AsRef<Path>) -> Result<OwnedFd> {

@@ -13,6 +13,7 @@ mod crun;
 mod execute;
 mod facts;
 mod files;
+mod forecast;
 mod overlay;
 mod plan;
 mod process;
@@ -26,11 +27,12 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::args::{Action, Invocation};
+use crate::args::{Action, Globals, Line};
 use crate::crun::Crun;
 pub use crate::crun::find_program;
 pub use crate::execute::{isolates_overlays, reserving};
-pub use crate::settings::check_settings;
+pub use crate::forecast::{Effect, Finding, Forecast};
+pub use crate::settings::{check_settings, kubelet_dir};
 pub use crate::store::{Container, containers};
 
 const USAGE: &str = "\
@@ -46,8 +48,8 @@ Container engines call this program. `isons oci install ENGINE` registers it wit
 /// The program: acts on this process's arguments, and returns its exit status.
 pub fn main() -> ExitCode {
     let words: Vec<_> = std::env::args_os().skip(1).collect();
-    let (globals, invocation) = args::parse(&words);
-    match dispatch(invocation, &words) {
+    let (globals, action) = args::parse(&words);
+    match dispatch(&globals, action, &words) {
         Ok(status) => ExitCode::from(status),
         Err(error) => {
             report::error(&globals, &error);
@@ -56,24 +58,25 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn dispatch(invocation: Result<Invocation>, words: &[OsString]) -> Result<u8> {
-    let is_about_us = matches!(invocation, Ok(Invocation { action: Action::Help | Action::Version, .. }));
+fn dispatch(globals: &Globals, action: Result<Action>, words: &[OsString]) -> Result<u8> {
+    let is_about_us = matches!(action, Ok(Action::Help | Action::Version | Action::Hook(_)));
     if !is_about_us && !facts::is_hosts_root()? {
         return crun::replace_us_unchanged(words);
     }
-    let invocation = invocation?;
-    let crun = || Crun::find(&invocation);
-    match &invocation.action {
+    let crun = || Crun::find(globals);
+    match action? {
         Action::Help => report::print(USAGE),
-        Action::Hook(hook) => execute::run_hook(hook).map(|()| 0),
+        Action::Hook(hook) => execute::run_hook(&hook).map(|()| 0),
         Action::Version => {
             report::print(concat!("isons-oci version ", env!("CARGO_PKG_VERSION")))?;
-            crun()?.replace_us()
+            crun()?.replace_us(&Line::bare("--version"))
         }
-        Action::Create(target) => execute::create(&crun()?, target),
-        Action::Exec(target) => execute::exec(&crun()?, target),
-        Action::Delete(target) => execute::delete(&crun()?, target),
-        Action::PassOnFor(id) => execute::pass_on(&crun()?, id),
-        Action::PassOn => crun()?.replace_us(),
+        Action::Features => execute::features(&crun()?),
+        Action::Create(line) => execute::create(&crun()?, &line),
+        Action::Exec(line) => execute::exec(&crun()?, line),
+        Action::Update(line) => execute::update(&crun()?, line),
+        Action::Delete(line) => execute::delete(&crun()?, &line),
+        Action::PassOnFor(line) => execute::pass_on(&crun()?, &line),
+        Action::PassOn(line) => crun()?.replace_us(&line),
     }
 }

@@ -1,6 +1,6 @@
 //! The administrator's settings.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use isons_idmap::{IdRange, Inside, Printable, Uids};
@@ -30,17 +30,41 @@ pub(crate) struct Settings {
     /// Further uids and gids inside every range.
     #[serde(deserialize_with = "ranges")]
     pub(crate) ids: Vec<IdRange<Uids, Inside>>,
+    pub(crate) needs_host: NeedsHost,
+    /// kubelet's `--root-dir`.
+    #[serde(deserialize_with = "absolute")]
+    pub(crate) kubelet_dir: PathBuf,
+}
+
+/// What becomes of a container that cannot work in a user namespace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum NeedsHost {
+    Refuse,
+    Crun,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { version: VERSION, size: 262_144, max_size: 16_777_216, ids: Vec::new() }
+        Self {
+            version: VERSION,
+            size: 262_144,
+            max_size: 16_777_216,
+            ids: Vec::new(),
+            needs_host: NeedsHost::Refuse,
+            kubelet_dir: "/var/lib/kubelet".into(),
+        }
     }
 }
 
 /// Says what is wrong with a settings file, given its contents.
 pub fn check_settings(bytes: &[u8]) -> Result<()> {
     Settings::parse(bytes).map(drop)
+}
+
+/// Where this host's settings say that kubelet keeps its pods.
+pub fn kubelet_dir() -> Result<PathBuf> {
+    Ok(Settings::read()?.kubelet_dir)
 }
 
 impl Settings {
@@ -74,6 +98,11 @@ fn ranges<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<IdRange<Uids, Inside
     texts.iter().map(|text| text.parse().map_err(D::Error::custom)).collect()
 }
 
+fn absolute<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
+    let path = Some(PathBuf::deserialize(from)?).filter(|path| path.is_absolute());
+    path.ok_or_else(|| D::Error::custom("a directory's path must start with /"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -95,7 +124,9 @@ mod tests {
             ("size = 1\nmax_size = \"65536\"", "oci.toml:2: a size is a number"),
             ("ids = \"1:2\"", "`ids` is a list"),
             ("ids = [\"1-2\"]", "START:COUNT"),
+            ("kubelet_dir = \"kubelet\"", "oci.toml:1: a directory's path must start with /"),
             ("[oci]\nsize = 5", "unknown field `oci`"),
+            ("needs_host = 'runc'", "oci.toml:1: unknown variant `runc`, expected `refuse` or `crun`"),
             ("version = 2", "format version 2"),
         ] {
             let message = Settings::parse(text.as_bytes()).unwrap_err().to_string();

@@ -7,6 +7,7 @@ mod exclusive;
 mod guard;
 mod kernel;
 mod list;
+mod nfs;
 mod oci;
 mod ratios;
 mod shift;
@@ -37,6 +38,9 @@ enum Benchmark {
     /// `isons list` and `who` with ten times the namespaces
     #[command(after_help = "Example:\n  cargo xtask bench list")]
     List(list::Args),
+    /// Reading, writing and walking an NFS volume with `isons-oci` over runc
+    #[command(after_help = "Example:\n  cargo xtask bench nfs")]
+    Nfs(nfs::Args),
     /// Starting a container with `isons-oci` over crun, and podman's `--userns=auto`
     #[command(after_help = "Example:\n  cargo xtask bench oci --kernel patched starts")]
     Oci(oci::Args),
@@ -63,6 +67,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         Benchmark::Broker => broker::run(),
         Benchmark::Cluster(args) => cluster::run(args),
         Benchmark::List(args) => list::run(args),
+        Benchmark::Nfs(args) => nfs::run(args),
         Benchmark::Oci(args) => oci::run(args),
         Benchmark::Shift(args) => shift::run(args),
         Benchmark::Subid => subid::run(),

@@ -7,7 +7,8 @@ use crate::kernel::Kernel;
 use crate::vm::{Guest, Rootfs};
 
 const PROBE: &str = "oci-bench";
-const PARTS: [&str; 7] = ["starts", "large-image", "memory", "file-io", "copy", "processes", "containers"];
+const PARTS: [&str; 8] =
+    ["starts", "large-image", "first-start", "memory", "file-io", "copy", "processes", "containers"];
 
 #[derive(clap::Args)]
 pub(super) struct Args {

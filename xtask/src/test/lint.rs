@@ -88,6 +88,10 @@ pub(super) fn helm_lint() -> Result<()> {
         "runtime.settings.size=0",
         "runtime.settings.maxSize=5",
         "runtime.settings.ids={5-9}",
+        "runtime.settings.needs_host=runc",
+        "runtime.settings.kubelet_dir=kubelet",
+        "runtime.containerd.config=config.toml",
+        "runtime.containerd.unit=--now",
     ] {
         ensure!(lint(wrong).is_err_and(|error| error.to_string().contains("schema")), "the schema admits {wrong}");
     }
@@ -96,7 +100,7 @@ pub(super) fn helm_lint() -> Result<()> {
         helm.args(["template", "--set-json", values]).arg(cargo::workspace().join(cluster::CHART)).read()
     };
     // Helm reads JSON's numbers as floats, and a template prints a large one with an exponent.
-    let settings = r#"{"ids":["7:1"],"max_size":2000000000,"size":1000000}"#;
+    let settings = r#"{"ids":["7:1"],"kubelet_dir":"/k","max_size":2000000000,"needs_host":"crun","size":1000000}"#;
     let argument = format!("{:?}", format!("--runtime-settings={settings}"));
     ensure!(render(&format!("runtime.settings={settings}"))?.contains(&argument), "the pod lacks {argument}");
     ensure!(!render("runtime.enabled=true")?.contains("--runtime-settings"), "the defaults set the runtime's settings");

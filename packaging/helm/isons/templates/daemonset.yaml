@@ -41,6 +41,9 @@ spec:
             {{- with .Values.runtime.settings }}
             - {{ printf "--runtime-settings=%s" (toJson .) | toJson }}
             {{- end }}
+            {{- range $key, $value := .Values.runtime.containerd }}
+            - {{ printf "--containerd-%s=%s" $key $value | toJson }}
+            {{- end }}
             {{- end }}
           env:
             - name: NODE_NAME

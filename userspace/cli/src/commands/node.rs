@@ -2,13 +2,13 @@
 
 use std::ffi::OsString;
 use std::net::IpAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use isons_guard::{Config, MAX_CAPACITY, MetricsAddress, MetricsServer, Mode};
-use isons_node::{GuardValues, Node, Settings};
+use isons_node::{ContainerdValues, GuardValues, Node, Settings};
 
 use crate::output;
 
@@ -23,7 +23,7 @@ pub(crate) struct Args {
 enum Action {
     /// Set this pod's node up, and then log the guard's events and serve its metrics
     #[command(after_help = "Example:\n  isons node serve --name worker-1 --mode enforce --runtime")]
-    Serve(Serve),
+    Serve(Box<Serve>),
     /// Run another isons command on this pod's node
     #[command(after_help = "Example:\n  isons node exec list --json")]
     Exec {
@@ -31,6 +31,9 @@ enum Action {
         #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
         words: Vec<OsString>,
     },
+    /// Start a container on this pod's node, as `serve` does before it labels the node ready
+    #[command(after_help = "Example:\n  isons node try")]
+    Try,
     /// Have every pod of the chart's DaemonSet clean its node up, and wait for that
     #[command(after_help = "Example:\n  isons node uninstall --namespace isons --daemon-set isons")]
     Uninstall {
@@ -75,6 +78,14 @@ struct Serve {
     #[arg(long, value_name = "JSON", requires = "runtime")]
     runtime_settings: Option<Settings>,
 
+    /// containerd's main config file on the node [default: the one that its unit names]
+    #[arg(long, value_name = "PATH", requires = "runtime")]
+    containerd_config: Option<PathBuf>,
+
+    /// containerd's systemd unit [default: containerd]
+    #[arg(long, value_name = "NAME", requires = "runtime")]
+    containerd_unit: Option<String>,
+
     /// The address on which to serve /metrics and /ready
     #[arg(long, default_value = "127.0.0.1")]
     address: IpAddr,
@@ -93,12 +104,17 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
     match args.action {
         Action::Serve(options) => match isons_node::hand_over_to_child()? {
             Some(status) => return Ok(status.into()),
-            None => serve(options)?,
+            None => serve(*options)?,
         },
         Action::Exec { words } => {
             let cli = <crate::Cli as clap::Parser>::parse_from(["isons".into()].into_iter().chain(words));
             isons_node::enter()?;
             return cli.command.run(cli.root.as_deref());
+        }
+        Action::Try => {
+            super::daemon::start_log(false);
+            isons_node::try_runtime()?;
+            output::line("The runtime can start a pod on this node.")?;
         }
         Action::Uninstall { namespace, daemon_set, timeout } => {
             super::daemon::start_log(false);
@@ -117,9 +133,10 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
 
 /// Until a signal ends the process. The guard and the runtime are the node's, and stay.
 fn serve(options: Serve) -> anyhow::Result<()> {
-    let Serve { name, mode, policy, capacity, runtime, runtime_settings, address, port, clean_up } = options;
+    let Serve { name, mode, policy, capacity, runtime, runtime_settings, address, port, clean_up, .. } = options;
+    let containerd = ContainerdValues { config: options.containerd_config, unit: options.containerd_unit };
     super::daemon::start_log(false);
-    let node = Node::new(name)?.with_settings(runtime_settings.unwrap_or_default());
+    let node = Node::new(name)?.with_settings(runtime_settings.unwrap_or_default()).with_containerd(containerd);
     let config = match clean_up {
         true => node.clean_up().map(|()| None),
         false => node.set_up(&GuardValues { mode, policy, capacity }, runtime).map(Some),

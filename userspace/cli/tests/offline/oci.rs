@@ -10,6 +10,9 @@ use crate::root::{POOL, Root};
 const DOCKER: &str = "etc/docker/daemon.json";
 const PODMAN: &str = "etc/containers/containers.conf.d/50-isons.conf";
 const CONTAINERD: &str = "etc/containerd/config.toml";
+const SECOND: &str = "io.containerd.grpc.v1.cri";
+const THIRD: &str = "io.containerd.cri.v1.runtime";
+const BUILDKIT: &str = "etc/systemd/system/docker.service.d/50-isons.conf";
 const RUNTIME: &str = "usr/bin/isons-oci";
 const RETIRED: &str = "usr/bin/isons-oci-retired";
 
@@ -68,22 +71,120 @@ fn a_repeated_command_writes_nothing() {
 #[test]
 fn containerds_file_keeps_every_byte() {
     let third = NODE.replace("version = 2", "version = 3").replace("grpc.v1.cri", "cri.v1.runtime");
+    let inline = "version = 2\n[plugins]\n\"io.containerd.grpc.v1.cri\" = { containerd = { default_runtime_name='a', runtimes = {} } }\n";
+    let dotted =
+        "version = 3\nplugins.'io.containerd.cri.v1.runtime'.containerd.default_runtime_name='a' # ours\nroot = '/a'\n";
     for (text, plugin) in [
-        (NODE, "\"io.containerd.grpc.v1.cri\""),
-        (&NODE.replace('\n', "\r\n"), "\"io.containerd.grpc.v1.cri\""),
-        (&third, "\"io.containerd.cri.v1.runtime\""),
-        ("# No settings yet.\n", "\"io.containerd.grpc.v1.cri\""),
-        ("disabled_plugins = [\"cri\"]\n", "cri"),
+        (NODE, SECOND),
+        (&NODE.replace('\n', "\r\n"), SECOND),
+        (&third, THIRD),
+        (&third.replace("version = 3", "version = 4"), THIRD),
+        ("# No settings yet.\n", SECOND),
+        ("# No version.\nroot = '/srv'\n\n[debug]\nlevel = 'info'\n", SECOND),
+        ("version = 2\n[plugins.\"io.containerd.grpc.v1.cri\".containerd.runtimes.a]\n\n# Next.\n[debug]\n", SECOND),
+        (inline, SECOND),
+        (dotted, THIRD),
     ] {
         let root = Root::new(POOL).with(CONTAINERD, text);
         assert_eq!(root.run("oci install containerd --default --json").json()["default"], true);
         let written = root.read(CONTAINERD);
-        assert!(written.contains(&format!("[plugins.{plugin}.containerd.runtimes.isons.options]")), "{written}");
+        assert_eq!(handler(&written, plugin)["options"]["BinaryName"], "/usr/bin/isons-oci");
+        assert_eq!(written.contains("\r\n"), !written.replace("\r\n", "").contains('\n'), "{written}");
         assert_eq!(written.matches("SystemdCgroup = true").count(), 2 * text.matches("SystemdCgroup").count());
-        assert_eq!(written.contains("runtimes.runc]"), !text.contains("runtimes"), "{written}");
+        let lacks_handlers = plugin == SECOND && !text.contains("runtimes.");
+        assert_eq!(written.contains("runtimes.runc]") || written.contains("runc = {"), lacks_handlers, "{written}");
         root.ok("oci uninstall containerd");
         assert_eq!(root.read(CONTAINERD), text);
     }
+}
+
+fn handler(text: &str, plugin: &str) -> Value {
+    let settings: Value = toml::from_str(text).unwrap_or_else(|error| panic!("{error} in {text}"));
+    settings["plugins"][plugin]["containerd"]["runtimes"]["isons"].clone()
+}
+
+#[test]
+fn what_the_first_release_wrote_is_undone() {
+    let ours = r#"[plugins."io.containerd.grpc.v1.cri".containerd.runtimes.isons] # added by isons
+runtime_type = "io.containerd.runc.v2"
+[plugins."io.containerd.grpc.v1.cri".containerd.runtimes.isons.options] # added by isons
+BinaryName = "/opt/isons-oci" # set by isons, in place of: BinaryName = "/usr/bin/isons-oci"
+"#;
+    let default = r#"    default_runtime_name = "crun" # since"#;
+    let replaced = format!(r#"    default_runtime_name = "isons" # set by isons, in place of: {default}"#);
+    let made = format!(
+        "version = 2 # added by isons\n# Ours.\n[plugins.{SECOND:?}.containerd] # added by isons\ndefault_runtime_name = \"isons\"\n\
+         [plugins.{SECOND:?}.containerd.runtimes.runc] # added by isons\nruntime_type = \"io.containerd.runc.v2\"\n"
+    );
+    let unversioned = "root = '/srv'\n".to_owned() + &ours.replace(&format!("{SECOND:?}"), "cri");
+    for (written, original) in
+        [(NODE.replace(default, &replaced) + ours, NODE), (made + ours, "# Ours.\n"), (unversioned, "root = '/srv'\n")]
+    {
+        let root = Root::new(POOL).with(CONTAINERD, written);
+        root.ok("oci uninstall containerd");
+        assert_eq!(root.read(CONTAINERD), original);
+    }
+}
+
+#[test]
+fn without_containerd_the_drop_ins_are_read_and_the_result_is_called_unchecked() {
+    const DROP_IN: &str = "etc/containerd/conf.d/10-node.toml";
+    for (version, plugin, file) in [(2, SECOND, DROP_IN), (4, THIRD, CONTAINERD)] {
+        let main = format!("version = {version}\nimports = ['conf.d/*.toml']\n");
+        let node = format!(
+            "[plugins.{plugin:?}.containerd.runtimes.runc]\nbase_runtime_spec = '/base.json'\noptions.SystemdCgroup = true\n"
+        );
+        let root = Root::new(POOL).with(CONTAINERD, &main).with(DROP_IN, &node).with("etc/containerd/conf.d/old", "[");
+        root.ok("oci install containerd").says(&[&format!("/{file} now has"), "containerd is not here to check"]);
+        let ours = handler(&root.read(file), plugin);
+        assert_eq!(
+            (&ours["options"]["SystemdCgroup"], &ours["base_runtime_spec"]),
+            (&true.into(), &"/base.json".into())
+        );
+        assert_eq!(root.json("oci install containerd")["changed"], false);
+        root.ok("oci uninstall containerd");
+        assert_eq!([root.read(CONTAINERD), root.read(DROP_IN)], [main, node]);
+    }
+    let root =
+        Root::new(POOL).with(CONTAINERD, "version = 3\nimports = ['/old.toml']\n").with("old.toml", "version = 2");
+    root.refused("oci install containerd").says(&["/old.toml has another `version`"]);
+}
+
+#[test]
+fn another_config_and_unit_are_remembered_until_the_uninstall() {
+    let root = Root::new(POOL).with(RUNTIME, "").with("usr/bin/isons", "").with("srv/node.toml", NODE);
+    root.refused("oci install docker --unit other").says(&["only for containerd"]);
+    root.refused("oci install containerd --unit=--now").says(&["not the name of a systemd unit"]);
+    root.ok("oci install containerd --config /srv/node.toml --unit node.service").says(&["systemctl restart node`"]);
+    root.refused("oci install containerd --config /srv/other.toml").says(&["/srv/node.toml has the runtime"]);
+    root.ok("doctor").says(&["registered with containerd"]);
+    root.ok("oci retire");
+    assert_eq!(root.read("srv/node.toml"), NODE);
+    root.ok("oci restore").says(&["/srv/node.toml now has the runtime"]);
+    root.ok("oci uninstall containerd").says(&["/srv/node.toml now has no", "systemctl restart node`"]);
+    assert_eq!(root.read("srv/node.toml"), NODE);
+    assert!(!root.path(CONTAINERD).exists() && !root.path("var/lib/isons/containerd.json").exists());
+}
+
+#[test]
+fn buildkit_follows_dockers_default_and_a_running_dockerd_keeps_its_program() {
+    let root = Root::new(POOL).with(RUNTIME, "").with("usr/bin/isons", "");
+    root.ok("oci install docker");
+    assert!(!root.path(BUILDKIT).exists());
+    let odd = root.json("oci install docker --default --program /100%/\"\\/isons-oci");
+    assert_eq!(odd["buildkit"]["program"], odd["program"]);
+    assert!(root.read(BUILDKIT).contains(r#"_COMMAND=/100%%/\"\\/isons-oci""#), "{}", root.read(BUILDKIT));
+
+    let root = root.with("proc/7/comm", "dockerd\n").with("proc/7/cmdline", "dockerd\0");
+    root.ok("oci install docker").says(&["to BuildKit's steps after `systemctl restart docker`"]);
+    let root = root.with("proc/7/environ", "A=b\0DOCKER_BUILDKIT_RUNC_COMMAND=/usr/bin/isons-oci\0");
+    assert_eq!(root.json("oci install docker")["buildkit"]["restart"], Value::Null);
+    root.ok("oci retire").says(&["go back to runc after `systemctl restart docker`", "isons-oci-retired stays"]);
+    assert!(!root.path(BUILDKIT).parent().unwrap().exists());
+
+    let root = root.with_link(RUNTIME, "isons-oci-retired").without("proc/7/environ");
+    root.ok("oci retire");
+    assert_eq!(programs(&root), ["isons"]);
 }
 
 #[test]
@@ -95,8 +196,9 @@ fn a_file_that_cannot_be_edited_is_refused_and_stays() {
         ("podman", PODMAN, "[engine", "line 1"),
         ("podman", "etc/containers/containers.conf", "[engine", "line 1"),
         ("containerd", CONTAINERD, "version = 2\nplugins = 5\n", "`plugins` is not a table"),
-        ("containerd", CONTAINERD, "version = 9\n", "versions 1 to 3"),
-        ("containerd", CONTAINERD, "[plugins.cri]\ncontainerd = { runtimes = {} }\n", "inline tables"),
+        ("containerd", CONTAINERD, "version = 9\n", "versions 1 to 4"),
+        ("containerd", CONTAINERD, "[plugins.cri]\nsandbox_image = 'a'\n", "without `version = 2` or later"),
+        ("containerd", CONTAINERD, "disabled_plugins = ['cri']\n", "only containerd's CRI plugin reads handlers"),
     ] {
         let root = Root::new(POOL).with(file, text);
         root.refused(&format!("oci install {engine}")).says(&[file, cause]);

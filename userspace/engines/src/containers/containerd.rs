@@ -1,15 +1,12 @@
 //! The pods of containerd's CRI plugin, and the tasks of its other clients.
 
-use std::path::Path;
-
 use anyhow::Result;
 use isons_ranges::Host;
 
 use super::tasks::{self, Task};
 use super::{Container, Tie, bolt};
-use crate::{Engine, NAME, files};
+use crate::{Containerd, NAME, files};
 
-const ROOT: &str = "/var/lib/containerd";
 /// Has a directory for each pod, until that is removed.
 const PODS: &str = "io.containerd.grpc.v1.cri/sandboxes";
 const DATABASE: &str = "io.containerd.metadata.v1.bolt/meta.db";
@@ -26,8 +23,7 @@ pub(super) fn containers(host: &Host) -> Result<Vec<Container>> {
 }
 
 fn pods(host: &Host, tasks: &[Task]) -> Result<Vec<Container>> {
-    let root = files::setting(host, &Engine::Containerd.path(), &["root"]);
-    let root = Path::new(root.as_deref().unwrap_or(ROOT));
+    let root = Containerd::recorded(host)?.root(host);
     let ids: Vec<_> = files::list(host, &root.join(PODS))?.iter().map(|pod| files::name(pod)).collect();
     if ids.is_empty() {
         return Ok(Vec::new());

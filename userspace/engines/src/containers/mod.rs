@@ -16,7 +16,7 @@ use anyhow::Result;
 use isons_ranges::Host;
 use serde::Serialize;
 
-use crate::{Engine, stand_in};
+use crate::{BuildKit, Engine, stand_in};
 
 /// A container that needs the runtime. Its id and name are untrusted text.
 #[derive(Clone, Debug, Serialize)]
@@ -87,16 +87,17 @@ impl Dependents {
     }
 }
 
-/// The programs that containers will run again whatever any config says. Each is a path or a bare name.
+/// The programs that containers and builds will run again whatever any config says. Each is a path or a bare name.
 pub(crate) fn held_programs(host: &Host) -> Result<Vec<PathBuf>> {
     let of_tasks = tasks::all(host)?.into_iter().map(|task| task.program);
     let of_podman = Dependents::of(Engine::Podman, host).containers.into_iter().filter_map(|it| match it.tie {
         Tie::Program(program) => Some(program),
         _ => None,
     });
-    Ok(of_tasks.chain(of_podman).collect())
+    let BuildKit { program, running, .. } = BuildKit::of(host)?;
+    Ok(of_tasks.chain(of_podman).chain(program).chain(running).collect())
 }
 
-fn is_runtime(program: &Path) -> bool {
+pub(crate) fn is_runtime(program: &Path) -> bool {
     program.ends_with(stand_in::RUNTIME) || program.ends_with(stand_in::NAME)
 }

@@ -1,13 +1,12 @@
 //! containerd's tasks, Docker's among them. A task's shim runs one program for as long as it lives.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use isons_ranges::Host;
 
-use crate::{Engine, files};
+use crate::{Containerd, files};
 
-const STATE: &str = "/run/containerd";
 /// That of the containerd which dockerd starts if the host runs none.
 const DOCKERS_STATE: &str = "/run/docker/containerd/daemon";
 const BUNDLES: &str = "io.containerd.runtime.v2.task";
@@ -21,10 +20,9 @@ pub(super) struct Task {
 
 /// The tasks whose program is the runtime.
 pub(super) fn all(host: &Host) -> Result<Vec<Task>> {
-    let state = files::setting(host, &Engine::Containerd.path(), &["state"]);
     let mut tasks = Vec::new();
-    for state in [state.as_deref().unwrap_or(STATE), DOCKERS_STATE] {
-        for namespace in files::list(host, &Path::new(state).join(BUNDLES))? {
+    for state in [Containerd::recorded(host)?.state(host), DOCKERS_STATE.into()] {
+        for namespace in files::list(host, &state.join(BUNDLES))? {
             for bundle in files::list(host, &namespace)? {
                 let options = files::json(host, &bundle.join("options.json"))?;
                 let program = options["binary_name"].as_str().map(PathBuf::from).filter(|it| super::is_runtime(it));

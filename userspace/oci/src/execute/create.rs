@@ -10,16 +10,19 @@ use isons_sys::owned_ns::OwnedNs;
 
 use super::space::Space;
 use super::stage::Stage;
-use super::{gifts, helper, network, podman_copy, points, remove, second_overlay, supply, takeover};
-use crate::args::Target;
+use super::{
+    apparmor, gifts, helper, network, nodes, podman_copy, points, remove, second_overlay, supply, takeover, workbench,
+};
+use crate::args::Line;
 use crate::config::{Config, Spec};
 use crate::crun::{Crun, State};
 use crate::facts::{self, Facts, Handles};
 use crate::files::open_path;
 use crate::overlay::EngineOverlay;
-use crate::plan::{Namespace, Plan, init_system};
+use crate::plan::host::{self, Need};
+use crate::plan::{Namespace, Plan, devices, init_system};
 use crate::process::Process;
-use crate::report::OTHER_RUNTIME;
+use crate::report;
 use crate::request::Request;
 use crate::settings::Settings;
 use crate::store::{self, Key, Lock, Record};
@@ -34,25 +37,36 @@ struct Reserved {
     network: Option<OwnedNs>,
 }
 
-pub(crate) fn create(crun: &Crun<'_>, target: &Target) -> Result<u8> {
-    let bundle = target.option("bundle").map_or(Path::new("."), Path::new);
-    let mut config = Config::read(bundle)?;
+pub(crate) fn create(crun: &Crun<'_>, line: &Line) -> Result<u8> {
+    let bundle = line.options.text("bundle").map_or(Path::new("."), Path::new);
+    let config = Config::read(bundle)?;
     isons_sys::process::keep_exit_statuses()?;
-    remove::clear_the_way(crun.root(), &target.id)?;
+    remove::clear_the_way(crun.root(), &line.id)?;
     if facts::is_retired() || brings_its_own_namespace(&config.spec)? {
-        return crun.replace_us();
+        return crun.replace_us(line);
     }
     let settings = Settings::read()?;
+    let request = Request::of(&config.spec, &settings)?;
+    let mut config = Some(config);
     let mut reserved = loop {
-        match reserve(config, &settings, crun.root(), &target.id)? {
-            Some(reserved) => break reserved,
-            None => config = Config::read(bundle)?,
+        let config = config.take().map_or_else(|| Config::read(bundle), Ok)?;
+        match reserve(config, &request, &settings, crun, &line.id).map_err(anyhow::Error::downcast::<Need>) {
+            Ok(Some(reserved)) => break reserved,
+            Ok(None) => {}
+            Err(Ok(Need(why))) if host::is_granted(&request, &settings) => {
+                let message = format!("container {} runs without a user namespace, by `needs_host`: {why}", line.id);
+                report::warning(crun.globals(), &message);
+                return crun.replace_us(line);
+            }
+            Err(error) => return Err(error.map_or_else(|other| other, Into::into)),
         }
     };
 
-    let status = start(crun, &mut reserved);
+    let status = start(crun, line, &mut reserved);
     let mut record = reserved.record;
-    if record.state().exists() {
+    // BuildKit goes on to use and unmount the root at once, while its `delete` runs in the background.
+    let is_over_and_kept = line.options.is_on("keep") && record.state().init().is_none();
+    if record.state().exists() && !is_over_and_kept {
         record.stage = store::Stage::Created;
         Lock::take()?.save(&record)?;
         if let Some(init) = record.state().init().filter(|_| reserved.plan.is_podmans) {
@@ -71,17 +85,29 @@ fn brings_its_own_namespace(spec: &Spec) -> Result<bool> {
     let Some(entry) = spec.namespace("user") else { return Ok(false) };
     let Some(path) = entry.path() else { return Ok(true) };
     let namespace = UserNs::open(path).context("cannot join the config's user namespace")?;
-    ensure!(namespace.inode() != INITIAL_INODE, "the config's user namespace is the host's; {OTHER_RUNTIME}");
-    Ok(!facts::is_a_containers(&namespace)?)
+    Ok(namespace.inode() != INITIAL_INODE && !facts::is_a_containers(&namespace)?)
 }
 
 /// `None` if a container that this one shares with has come meanwhile, so that the facts are out of date.
-fn reserve(mut config: Config, settings: &Settings, root: &Path, id: &str) -> Result<Option<Reserved>> {
-    let request = Request::of(&config.spec, settings)?;
-    let has_init_system = init_system::is_expected(&config.spec, &request);
-    init_system::provide_for(&mut config, &request)?;
-    let (facts, Handles { partner, network, overlay }) = facts::gather(&config, &request, root, id)?;
-    let plan = Plan::make(config, id, &request, settings, &facts)?;
+fn reserve(
+    mut config: Config,
+    request: &Request,
+    settings: &Settings,
+    crun: &Crun<'_>,
+    id: &str,
+) -> Result<Option<Reserved>> {
+    let root = crun.root();
+    let has_a_profile = config.spec.process.has_apparmor_profile();
+    let has_init_system = init_system::is_expected(&config.spec, request);
+    init_system::provide_for(&mut config, request)?;
+    let inner_devices = facts::devices_in_volumes(&config);
+    devices::provide_for(&mut config, &inner_devices)?;
+    let (facts, Handles { partner, network, overlay }) = facts::gather(&config, request, settings, root, id)?;
+    let plan = Plan::make(config, id, request, settings, &facts)?;
+    if has_a_profile {
+        crun.require_apparmor()?;
+        apparmor::shed_mere_names();
+    }
 
     let (space, lock) = match &plan.namespace {
         Namespace::Joined(_) => (joined(partner, &facts)?, Lock::take()?),
@@ -128,7 +154,7 @@ fn cannot_give_root(plan: &Plan) -> String {
     format!("cannot give the container its root file system {}", Printable::path(&plan.mounts.root))
 }
 
-fn start(crun: &Crun<'_>, reserved: &mut Reserved) -> Result<u8> {
+fn start(crun: &Crun<'_>, line: &Line, reserved: &mut Reserved) -> Result<u8> {
     let Reserved { plan, space, record, overlay, network } = reserved;
     network::set_sysctls(&plan.sysctls, network.as_ref(), space)?;
     plan.mounts.points.iter().try_for_each(points::make)?;
@@ -145,13 +171,18 @@ fn start(crun: &Crun<'_>, reserved: &mut Reserved) -> Result<u8> {
     if let Some(stand_in) = stand_in {
         helper::start(stand_in, record).with_context(|| cannot_give_root(plan))?;
     }
-    let config = stage.finish(plan, network.as_ref())?;
+    if plan.has_hooks {
+        workbench::prepare().context("cannot prepare the root file system for the config's hooks")?;
+    }
+    let mut line = line.clone();
+    line.options.set("config", stage.finish(plan, network.as_ref())?);
 
     gifts::pipes(space)?;
-    crun.run_on(&config, |process| {
+    let status = crun.run_after(&line, |process| {
         if let store::Stage::Creating { crun, .. } = &mut record.stage {
             *crun = Some(process);
         }
         Lock::take()?.save(record)
-    })
+    })?;
+    nodes::reclaim_null(&plan.standard_nodes, space).map(|()| status)
 }

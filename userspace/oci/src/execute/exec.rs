@@ -1,4 +1,4 @@
-//! `exec`, and the commands that crun can take as they are.
+//! `exec`.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -7,67 +7,90 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use isons_idmap::Printable;
+use serde::Deserialize;
+use serde_json::Value;
 
+use super::commands::require;
 use super::space::Space;
-use super::{gifts, podman_copy};
-use crate::args::Target;
-use crate::config::{self, User};
+use super::{apparmor, gifts, podman_copy};
+use crate::args::Line;
+use crate::config::{self, Config};
 use crate::crun::{Crun, State};
-use crate::files::{CGROUPS, read_limited};
+use crate::files::{CGROUPS, in_memory, read_limited};
 use crate::plan::ids::{self, InsideIds};
+use crate::plan::process;
 use crate::process::Process;
 use crate::store::Key;
 
 /// For a command that comes while an init system is still in the top cgroup, and may leave it at any moment.
 const ASIDE: &str = "exec";
 
-/// containerd knows a deleted container only by runc's words, and with crun's would try to kill it for ever.
-pub(super) fn require(crun: &Crun<'_>, id: &str) -> Result<State> {
-    let state = State::of(crun.root(), id);
-    ensure!(state.exists(), "container `{id}` does not exist");
-    Ok(state)
-}
+pub(crate) fn exec(crun: &Crun<'_>, mut line: Line) -> Result<u8> {
+    let state = require(crun, &line.id)?;
+    let mut edited = described(&line, &state)?;
+    let typed = config::Process::deserialize(&edited).context("cannot use the process to run")?;
+    // crun refuses a paused container in any case.
+    line.options.remove(&["ignore-paused"]);
+    line.options.remove(&process::DESCRIBING);
+    line.rest.clear();
 
-pub(crate) fn pass_on(crun: &Crun<'_>, id: &str) -> Result<u8> {
-    require(crun, id)?;
-    crun.replace_us()
-}
-
-pub(crate) fn exec(crun: &Crun<'_>, target: &Target) -> Result<u8> {
-    let state = require(crun, &target.id)?;
+    let key = Key::of(crun.root(), &line.id);
+    let mut _held_off = None;
     // For a container that has stopped, crun has the right words.
-    let Some(init) = state.init() else { return crun.replace_us() };
-    let key = Key::of(crun.root(), &target.id);
-    let Some(record) = key.read().transpose() else { return crun.replace_us() };
-    let record = record.ok();
-    let space = match &record {
-        Some(record) => record.open_namespace().map(|namespace| Space { namespace, maps: record.maps.clone() }),
-        // The process itself tells nearly all that a damaged record did.
-        None => Space::of_process(init.pid())?,
-    };
-    let Some(space) = space else { return crun.replace_us() };
-    let has_init_system = record.is_some_and(|record| record.has_init_system);
-    // Without `--detach`, crun would hold copies off until the command has ended. podman always gives it.
-    let _held_off = target.option("detach").and_then(|_| podman_copy::hold_off(&key));
-    if let Some(maps) = &space.maps {
-        InsideIds::of(maps).require(&ids::of_user(&user(target)?))?;
+    if let Some(init) = state.init()
+        && let Some((space, has_init_system)) = ours(&key, init)?
+    {
+        // Without `--detach`, crun would hold copies off until the command has ended. podman always gives it.
+        _held_off = line.options.is_on("detach").then(|| podman_copy::hold_off(&key));
+        if let Some(maps) = &space.maps {
+            InsideIds::of(maps).require(&ids::of_user(&typed.user))?;
+        }
+        if typed.has_apparmor_profile() || is_confined(init) {
+            crun.require_apparmor()?;
+            apparmor::shed_mere_names();
+        }
+        process::raise_limits(&typed, &mut edited);
+        gifts::pipes(&space)?;
+        if line.options.text("cgroup").is_none()
+            && let Some(cgroup) = cgroup(&state, init, has_init_system)
+        {
+            line.options.set("cgroup", cgroup);
+        }
     }
-    gifts::pipes(&space)?;
-    match target.option("cgroup").is_none().then(|| cgroup(&state, init, has_init_system)).flatten() {
-        Some(cgroup) => crun.replace_us_in(cgroup),
-        None => crun.replace_us(),
-    }
+    let (_file, path) = in_memory(&edited)?;
+    line.options.set("process", path);
+    crun.replace_us(&line)
 }
 
-/// The user that `exec` is to run as. crun refuses a `--user` that is not `UID[:GID]`.
-fn user(target: &Target) -> Result<User> {
-    if let Some(path) = target.option("process").map(Path::new) {
-        let read = || anyhow::Ok(serde_json::from_slice::<config::Process>(&read_limited(path)?)?);
-        return Ok(read().with_context(|| format!("cannot use {}", Printable::path(path)))?.user);
-    }
-    let text = target.option("user").unwrap_or_default().to_string_lossy();
-    let mut ids = text.split(':').map(|id| id.parse().unwrap_or(0));
-    Ok(User { uid: ids.next().unwrap_or(0), gid: ids.next().unwrap_or(0), additional_gids: Vec::new() })
+/// The process to run, as JSON.
+fn described(line: &Line, state: &State) -> Result<Value> {
+    let Some(path) = line.options.text("process").map(Path::new) else {
+        let bundle = state.bundle().context("crun's state of the container names no bundle")?;
+        return process::of_line(Config::read(&bundle)?.edited["process"].take(), line);
+    };
+    let read = || {
+        let process: Value = serde_json::from_slice(&read_limited(path)?)?;
+        ensure!(process.is_object(), "it is no JSON object");
+        Ok(process)
+    };
+    read().with_context(|| format!("cannot use {}", Printable::path(path)))
+}
+
+/// The container's namespace and whether it has an init system, unless it went to crun unchanged.
+fn ours(key: &Key, init: Process) -> Result<Option<(Space, bool)>> {
+    Ok(match key.read() {
+        Ok(None) => None,
+        Ok(Some(record)) => {
+            record.open_namespace().map(|namespace| (Space { namespace, maps: record.maps }, record.has_init_system))
+        }
+        // The process itself tells nearly all that a damaged record did.
+        Err(_) => Space::of_process(init.pid())?.map(|space| (space, false)),
+    })
+}
+
+/// Whether it has an AppArmor profile, which a command inherits.
+fn is_confined(init: Process) -> bool {
+    fs::read(format!("/proc/{}/attr/apparmor/current", init.pid())).is_ok_and(|label| !label.starts_with(b"unconfined"))
 }
 
 /// Where the command starts, relative to the container's top cgroup, or `None` to leave the choice to crun.

@@ -1,8 +1,9 @@
-//! The runtime's own hooks. crun runs them as the host's root, on the stage, before the container leaves the host's root.
+//! The runtime's own hooks. crun runs them before the container leaves the host's root, and all but two of them as
+//! the host's root, on the stage.
 
 use std::fs::File;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use isons_idmap::Printable;
@@ -13,7 +14,7 @@ use nix::unistd::Pid;
 use rustix::fs::{Mode, OFlags, ResolveFlags, fstat, openat2};
 use serde::Deserialize;
 
-use super::gifts;
+use super::{gifts, workbench};
 use crate::args::Hook;
 use crate::files::{STAGED_ROOT, open_path};
 
@@ -22,10 +23,18 @@ pub(crate) fn run_hook(hook: &Hook) -> Result<()> {
     #[derive(Deserialize)]
     struct State {
         pid: i32,
+        bundle: PathBuf,
     }
-    let State { pid } = serde_json::from_reader(io::stdin().lock()).context("cannot read the container's state")?;
+    let State { pid, bundle } =
+        serde_json::from_reader(io::stdin().lock()).context("cannot read the container's state")?;
+    let init = Pid::from_raw(pid);
     match hook {
-        Hook::HandOverCgroup => gifts::cgroup(Pid::from_raw(pid)),
+        Hook::HandOverCgroup => gifts::cgroup(init),
+        Hook::ShowRoot => workbench::show_root(init, &bundle),
+        Hook::HideRoot => workbench::hide_root(init, &bundle),
+        Hook::ShowBundle => workbench::show_bundle(init, &bundle),
+        Hook::OpenWorkbench => workbench::open(),
+        Hook::CloseWorkbench => workbench::close(),
         Hook::Uncover { path, source } => {
             uncover(pid, path, source).with_context(|| format!("cannot give the container {}", Printable::path(path)))
         }

@@ -104,7 +104,7 @@ fn while_on_top(view: Mount, mounts: &File, job: impl FnOnce()) -> Result<OwnedF
 }
 
 /// As root inside, for as long as the copy lasts. That server sees plain ids, and has no power over the host.
-fn serve(connection: Connection, tree: OwnedFd, users: &UserNs) -> Result<()> {
+pub(super) fn serve(connection: Connection, tree: OwnedFd, users: &UserNs) -> Result<()> {
     settle_in(c"isons-copy", &[connection.as_fd(), tree.as_fd(), users.as_fd()])?;
     setns(users, CloneFlags::CLONE_NEWUSER)?;
     setgroups(&[])?;

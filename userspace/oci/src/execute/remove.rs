@@ -10,9 +10,9 @@ use isons_sys::mount_table::Position;
 use isons_sys::{remount, unless_missing};
 use nix::sys::signal::{Signal, kill};
 
-use super::exec::require;
+use super::commands::require;
 use super::takeover;
-use crate::args::Target;
+use crate::args::Line;
 use crate::crun::{Crun, State};
 use crate::files::open_path;
 use crate::process::{Process, wait_until};
@@ -24,24 +24,24 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// How many other records each start looks at, in case their `delete` never came.
 const SWEPT: usize = 2;
 
-pub(crate) fn delete(crun: &Crun<'_>, target: &Target) -> Result<u8> {
+pub(crate) fn delete(crun: &Crun<'_>, line: &Line) -> Result<u8> {
     isons_sys::process::keep_exit_statuses()?;
-    let key = Key::of(crun.root(), &target.id);
-    let is_forced = target.option("force").is_some();
+    let key = Key::of(crun.root(), &line.id);
+    let is_forced = line.options.is_on("force");
     if is_forced {
         await_creation(&key);
     }
-    let mut status = crun.run()?;
+    let mut status = crun.run(line)?;
     // The crun of a `delete` that was killed goes on, and can take the container from under this one.
     if status != 0 && is_forced {
         thread::sleep(Duration::from_millis(200));
-        status = crun.run()?;
+        status = crun.run(line)?;
     }
-    if !State::of(crun.root(), &target.id).exists() {
+    if !State::of(crun.root(), &line.id).exists() {
         remove_once_free(&key)?;
     }
     if status != 0 && !is_forced {
-        require(crun, &target.id)?;
+        require(crun, &line.id)?;
     }
     Ok(status)
 }

@@ -60,7 +60,7 @@ fn open_idmapped(overlay: &EngineOverlay, space: &Space) -> Result<Vec<OwnedFd>>
     for (mount, top) in &tops {
         let copy = copies.join(mount.to_string());
         fs::create_dir(&copy)?;
-        Trees { space, shuts_devices: false }.copy_one(top, false)?.attach(open_path(copy)?)?;
+        Trees::new(space, false).idmapped(top)?.attach(open_path(copy)?)?;
     }
     let open = |(mount, directory): &(u64, PathBuf)| {
         open_path(copies.join(mount.to_string()).join(directory.strip_prefix(tops[mount])?))

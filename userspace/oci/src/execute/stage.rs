@@ -1,28 +1,26 @@
 //! The stage: a tmpfs in a mount namespace of the runtime's own, where crun finds what the plan has for it.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
+use std::os::unix::fs::{OpenOptionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use isons_idmap::Printable;
 use isons_sys::in_child;
+use isons_sys::inode::link_to;
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::owned_ns::OwnedNs;
-use nix::mount::{MsFlags, mount};
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, unshare};
-use nix::sys::stat::{Mode, SFlag, makedev, mknod};
-use nix::unistd::chown;
-use rustix::fs::{FileType, OFlags};
 
 use super::mount_namespace::WayBack;
-use super::network;
 use super::space::Space;
-use super::trees::{Trees, set_flags};
-use crate::files::{STAGE, STAGED_MOUNTS, STAGED_ROOT, STAGED_USER_NAMESPACE, make_directory, open_below, open_path};
-use crate::plan::{Attachment, Mounts, Node, Plan, Source, Target};
+use super::trees::{Role, Trees, set_flags};
+use super::{network, nodes};
+use crate::files::{STAGE, STAGED_MOUNTS, STAGED_ROOT, STAGED_USER_NAMESPACE, make_directory, open_path};
+use crate::plan::{Attachment, Mounts, Plan, Source, Target};
 
 /// The namespace ends once this is dropped and crun has finished.
 pub(super) struct Stage<'a> {
@@ -46,12 +44,12 @@ impl<'a> Stage<'a> {
         mount_stage().context("cannot make a mount namespace for the container's mounts")?;
         make_directory(STAGED_MOUNTS, 0o711)?;
         fs::create_dir(STAGED_ROOT)?;
-        Ok(Self { trees: Trees { space, shuts_devices: mounts.shuts_stored_devices }, mounts, _way_back: way_back })
+        Ok(Self { trees: Trees::new(space, mounts.shuts_stored_devices), mounts, _way_back: way_back })
     }
 
     /// For a root that the kernel can idmap.
     pub(super) fn attach_root(&self) -> Result<()> {
-        self.trees.attach(&self.mounts.root, &open_path(STAGED_ROOT)?, true, false).map(drop)
+        self.trees.attach(&self.mounts.root, &open_path(STAGED_ROOT)?, true, Role::Root).map(drop)
     }
 
     /// Adds all else to the root, and returns the path of the config for crun. `network` is a lent namespace.
@@ -64,11 +62,9 @@ impl<'a> Stage<'a> {
             let shown = Printable::path(&attachment.destination);
             self.attach(attachment, network).with_context(|| format!("cannot give the container its mount {shown}"))?;
         }
+        self.trees.close(&self.mounts.left_to_crun);
         set_flags(root, &self.mounts.root_flags)?;
-        for node in &plan.nodes {
-            let shown = Printable::path(&node.device.path);
-            self.make_node(node).with_context(|| format!("cannot give the container its device {shown}"))?;
-        }
+        nodes::provide(&plan.nodes, &plan.standard_nodes, self.trees.space)?;
         // crun copies the root with the whole mount namespace, which locks it, but takes these one by one.
         if self.mounts.attachments.iter().any(|attachment| matches!(attachment.target, Target::Apart { .. })) {
             let apart = open_path(STAGED_MOUNTS)?;
@@ -87,19 +83,20 @@ impl<'a> Stage<'a> {
         let target = match (&attachment.target, &attachment.source) {
             (Target::Apart { path, .. }, Source::Link(target)) => return Ok(symlink(target, path)?),
             (Target::Apart { path, is_directory }, _) => new_point(path, *is_directory)?,
-            (Target::Within { top, path }, _) => open_below(open_path(top)?, path, OFlags::PATH)?,
+            (Target::Within { top, path }, _) => self.trees.find_below(open_path(top)?, path)?,
         };
-        let is_directory =
-            || Ok::<_, rustix::io::Errno>(FileType::from_raw_mode(rustix::fs::fstat(&target)?.st_mode).is_dir());
+        // A relay would refuse `fstat`.
+        let is_directory = || open_path(link_to(&target) + "/").is_ok();
         let made = match &attachment.source {
             Source::Host { path, recursive, is_scratch } => {
-                return set_flags(self.trees.attach(path, &target, *recursive, *is_scratch)?, &attachment.flags);
+                let role = if *is_scratch { Role::Scratch } else { Role::Volume };
+                return set_flags(self.trees.attach(path, &target, *recursive, role)?, &attachment.flags);
             }
+            Source::Overlay(options) => return set_flags(self.attach_overlay(options, &target)?, &attachment.flags),
+            Source::Node(node) => nodes::make(node, self.trees.space)?,
             Source::Sysfs => network::sysfs(network)?,
             Source::Mqueue => Mount::new("mqueue", &["source=mqueue"], Restrict::default())?,
-            Source::Blank if is_directory()? => {
-                Mount::new("tmpfs", &["source=tmpfs", "mode=755"], Restrict::default())?
-            }
+            Source::Blank if is_directory() => Mount::new("tmpfs", &["source=tmpfs", "mode=755"], Restrict::default())?,
             Source::Blank => Mount::bind(open_path("/dev/null")?)?,
             Source::Target | Source::Link(_) => Mount::bind_recursive(&target)?,
         };
@@ -107,29 +104,15 @@ impl<'a> Stage<'a> {
         set_flags(made, &attachment.flags)
     }
 
-    /// A tmpfs has no idmapped mounts before Linux 6.3, so the node gets its owner's host ids wherever there are such.
-    fn make_node(&self, Node { device, staged }: &Node) -> Result<()> {
-        let kind = match device.kind.as_str() {
-            "b" => SFlag::S_IFBLK,
-            "p" => SFlag::S_IFIFO,
-            _ => SFlag::S_IFCHR,
-        };
-        mknod(staged, kind, Mode::empty(), makedev(device.major.into(), device.minor.into()))?;
-        let (uid, gid) = (device.uid.unwrap_or(0), device.gid.unwrap_or(0));
-        let space = self.trees.space;
-        match space.maps {
-            // An owner that the range lacks leaves the node to root inside.
-            Some(_) => {
-                let uid = space.to_host(uid, 0).or(space.root()).map(|(uid, _)| uid);
-                chown(staged, uid, space.to_host(0, gid).or(space.root()).map(|(_, gid)| gid))?;
-            }
-            None => chown(staged, Some(uid.into()), Some(gid.into()))?,
-        }
-        fs::set_permissions(staged, Permissions::from_mode(device.file_mode.unwrap_or(0o666) & 0o777))?;
-        if space.maps.is_none() {
-            Trees { space, shuts_devices: false }.attach(staged, &open_path(staged)?, false, false)?;
-        }
-        Ok(())
+    /// The host's root mounts it, as runc would. Then it is a volume like any other.
+    fn attach_overlay(&self, options: &str, target: &OwnedFd) -> Result<Mount> {
+        let place = Path::new(STAGE).join("overlay");
+        make_directory(&place, 0o700)?;
+        let mounted = mount(Some("overlay"), &place, Some("overlay"), MsFlags::empty(), Some(options));
+        mounted.context("cannot mount the overlay; the kernel's log says why")?;
+        let copy = self.trees.attach(&place, target, false, Role::Volume)?;
+        umount2(&place, MntFlags::MNT_DETACH)?;
+        Ok(copy)
     }
 }
 

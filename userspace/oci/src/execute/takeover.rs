@@ -126,9 +126,12 @@ pub(super) fn end(key: &Key, overlay: &EngineOverlay, may_be_partial: bool) -> R
 
 /// The overlay of a container whose record is damaged, from its bar. Only the host's root can give a mount that source.
 pub(super) fn recover(key: &Key) -> Option<EngineOverlay> {
-    let is_bar = |entry: &mount_table::Entry| entry.fs_type == "tmpfs" && entry.source == Some(source(key).into());
-    let bar = mount_table::read().ok()?.into_iter().find(is_bar)?;
+    let bar = mount_table::read().ok()?.into_iter().find(|it| is_bar(it) && it.source == Some(source(key).into()))?;
     serde_json::from_slice(&read_limited(&bar.mount_point.join(key.name())).ok()?).ok()
+}
+
+pub(super) fn is_bar(mount: &mount_table::Entry) -> bool {
+    mount.fs_type == "tmpfs" && mount.source.as_ref().is_some_and(|it| it.as_encoded_bytes().starts_with(b"isons:"))
 }
 
 /// With its file, locked.

@@ -1,5 +1,8 @@
 //! What a plan must know of the host. Gathering it changes nothing that a container or an engine can see.
 
+mod accounts;
+pub(crate) mod candidate;
+mod devices;
 mod isolation;
 mod kubelet;
 mod name;
@@ -16,6 +19,8 @@ use isons_idmap::Printable;
 use isons_sys::ns::{INITIAL_INODE, UserNs};
 use isons_sys::owned_ns::OwnedNs;
 
+pub(crate) use self::accounts::Accounts;
+pub(crate) use self::devices::{Inner, in_volumes as devices_in_volumes};
 pub(crate) use self::isolation::{cannot_idmap, why_not_isolated};
 pub(crate) use self::overlay::mount_namespace;
 pub(crate) use self::owners::Owners;
@@ -25,6 +30,7 @@ use crate::config::Config;
 use crate::files::open_path;
 use crate::overlay::EngineOverlay;
 use crate::request::{Mode, Request};
+use crate::settings::Settings;
 
 /// Plain data, so that a plan can be tested anywhere.
 #[derive(Debug, Default)]
@@ -35,8 +41,11 @@ pub(crate) struct Facts {
     pub(crate) sharing: Sharing,
     /// `None` if the container can have an isolated namespace.
     pub(crate) why_not_isolated: Option<&'static str>,
-    /// The owners of the files in an overlay's layers. They are looked for only where they can matter.
+    /// The owners of the image's files. These and the next two are looked for only where they can matter.
     pub(crate) owners: Owners,
+    pub(crate) accounts: Accounts,
+    /// Those of each volume's top directory, and of the config's devices.
+    pub(crate) volume_owners: Owners,
     /// For a pod's sandbox, the groups of its volumes.
     pub(crate) volume_groups: Vec<u32>,
     pub(crate) paths: Paths,
@@ -53,7 +62,13 @@ pub(crate) struct Handles {
 }
 
 /// `root` is crun's state directory.
-pub(crate) fn gather(config: &Config, request: &Request, root: &Path, id: &str) -> Result<(Facts, Handles)> {
+pub(crate) fn gather(
+    config: &Config,
+    request: &Request,
+    settings: &Settings,
+    root: &Path,
+    id: &str,
+) -> Result<(Facts, Handles)> {
     let spec = &config.spec;
     let (sharing, partner, network) = sharing::gather(spec, root)?;
     let tree = open_path(config.root()).context("cannot give the container its root file system")?;
@@ -70,8 +85,17 @@ pub(crate) fn gather(config: &Config, request: &Request, root: &Path, id: &str) 
         None => why_not_isolated.is_some(),
     };
     let owners = match &overlay {
-        Some(Ok(overlay)) if owners_matter => owners::of(overlay),
-        _ => Owners::default(),
+        _ if !owners_matter => Owners::default(),
+        Some(Ok(overlay)) => owners::of_overlay(overlay),
+        _ => owners::of_tree(&tree),
+    };
+    let (paths, trees) = paths::resolve(config, tree)?;
+    let (accounts, volume_owners) = match why_not_isolated {
+        Some(_) if sharing.partners.is_empty() => {
+            let accounts = Accounts::read(|path| trees.find(path.as_ref()))?;
+            (accounts, owners::of_volumes(trees.volumes(), &spec.linux.devices))
+        }
+        _ => Default::default(),
     };
     let facts = Facts {
         program: std::env::current_exe().context("cannot find the runtime's own program")?,
@@ -79,8 +103,10 @@ pub(crate) fn gather(config: &Config, request: &Request, root: &Path, id: &str) 
         sharing,
         why_not_isolated,
         owners,
-        volume_groups: kubelet::volume_groups(spec),
-        paths: paths::resolve(config, tree)?,
+        accounts,
+        volume_owners,
+        volume_groups: kubelet::volume_groups(spec, &settings.kubelet_dir),
+        paths,
     };
     Ok((facts, Handles { partner, network, overlay }))
 }

@@ -55,6 +55,7 @@ fn base(layers: &Layers, places: &[Place]) -> Result<PathBuf> {
 }
 
 /// A builder calls the runtime from a mount namespace of its own, and goes on using the mount that it has outside.
+/// On the containerd image store, BuildKit gives it a bind of a mount that it keeps elsewhere.
 fn places(entry: &Entry) -> Result<Vec<Place>> {
     let mut namespaces: Vec<MountNamespace> = Vec::new();
     for member in process::lineage() {
@@ -62,7 +63,9 @@ fn places(entry: &Entry) -> Result<Vec<Place>> {
         namespaces.retain(|namespace| namespace.inode != inode);
         namespaces.insert(0, MountNamespace { inode, member });
     }
-    if let [namespace] = namespaces[..] {
+    if let [namespace] = namespaces[..]
+        && mount_table::is_mounted_once(entry.device)
+    {
         return Ok(vec![Place { namespace, path: entry.mount_point.clone() }]);
     }
     let mut places = Vec::new();

@@ -1,4 +1,4 @@
-//! The owners of the files in an overlay's layers.
+//! The owners of an image's files, and of volumes.
 //!
 //! While a container runs, the engine sees its files through the container's own overlay. An owner that the container
 //! lacked would be lost there, for `export` and `cp` too.
@@ -10,10 +10,11 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, FileType, OFlags, RawDir, Stat};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, ResolveFlags, Stat};
 use serde::{Deserialize, Serialize};
 
-use crate::files::{open_below, open_path, read_limited};
+use crate::config::Device;
+use crate::files::{open_path, read_limited};
 use crate::overlay::EngineOverlay;
 use crate::store::Lock;
 
@@ -38,7 +39,7 @@ impl Owners {
 }
 
 /// What cannot be read is left out. The view then refuses to name that file's owner.
-pub(super) fn of(overlay: &EngineOverlay) -> Owners {
+pub(super) fn of_overlay(overlay: &EngineOverlay) -> Owners {
     let open = |layer: &PathBuf| open_path(overlay.base.join(layer)).ok();
     let lower = overlay.layers.lower.iter().filter_map(open).map(|layer| cached(&layer));
     let upper = overlay.layers.upper.iter().filter_map(open).map(|layer| search(&layer).0);
@@ -48,6 +49,20 @@ pub(super) fn of(overlay: &EngineOverlay) -> Owners {
         all.gids.append(&mut layer.gids);
     }
     all
+}
+
+/// For a root that is no overlay. Nothing says whether it has changed, so it is searched at each start.
+pub(super) fn of_tree(tree: &OwnedFd) -> Owners {
+    search(tree).0
+}
+
+/// Those of the top of each of `volumes`, and of each of `devices`.
+pub(super) fn of_volumes<'a>(volumes: impl Iterator<Item = &'a OwnedFd>, devices: &[Device]) -> Owners {
+    let uids = devices.iter().filter_map(|device| device.uid).collect();
+    let gids = devices.iter().filter_map(|device| device.gid).collect();
+    let mut owners = Owners { uids, gids };
+    volumes.filter_map(|volume| rustix::fs::fstat(volume).ok()).for_each(|top| owners.add(&top));
+    owners
 }
 
 fn cached(layer: &OwnedFd) -> Owners {
@@ -70,15 +85,17 @@ fn cached(layer: &OwnedFd) -> Owners {
     owners
 }
 
-/// Also counts the files. It holds one directory open at a time, however deep the layer is.
+/// Also counts the files. It enters no other mount, and holds one directory open at a time, however deep the layer is.
 fn search(layer: &OwnedFd) -> (Owners, usize) {
     let mut owners = Owners::default();
     let mut files = 0;
     rustix::fs::fstat(layer).iter().for_each(|top| owners.add(top));
     let mut buffer = [MaybeUninit::uninit(); 16 << 10];
+    let flags = OFlags::DIRECTORY | OFlags::NOATIME | OFlags::CLOEXEC;
+    let resolve = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
     let mut pending = vec![PathBuf::from(".")];
     while let Some(path) = pending.pop() {
-        let Ok(directory) = open_below(layer, &path, OFlags::DIRECTORY | OFlags::NOATIME) else { continue };
+        let Ok(directory) = rustix::fs::openat2(layer, &path, flags, Mode::empty(), resolve) else { continue };
         let mut entries = RawDir::new(&directory, &mut buffer);
         while let Some(Ok(entry)) = entries.next() {
             let name = entry.file_name();

@@ -12,6 +12,7 @@ use anyhow::{Context, Result, ensure};
 use isons_idmap::Printable;
 use rustix::fs::{FileType, OFlags};
 
+use super::devices;
 use crate::config::{self, Config};
 use crate::files::{open_below, open_path};
 
@@ -50,14 +51,16 @@ pub(crate) enum Source {
     None,
     Directory,
     File,
+    /// A node that a copy could stand in for.
+    Device(config::Device),
     /// A symlink with this target, which the config asks to be copied.
     Link(PathBuf),
 }
 
 /// The mounts so far, each with its files if it has any yet.
-struct Trees(Vec<(PathBuf, Option<OwnedFd>)>);
+pub(super) struct Trees(Vec<(PathBuf, Option<OwnedFd>)>);
 
-pub(super) fn resolve(config: &Config, root: OwnedFd) -> Result<Paths> {
+pub(super) fn resolve(config: &Config, root: OwnedFd) -> Result<(Paths, Trees)> {
     let spec = &config.spec;
     let mut trees = Trees(vec![("/".into(), Some(root))]);
     let mut mounts = Vec::new();
@@ -67,15 +70,25 @@ pub(super) fn resolve(config: &Config, root: OwnedFd) -> Result<Paths> {
         mounts.push(added.with_context(|| format!("cannot give the container its mount {shown}"))?);
     }
     let each = |paths: &[PathBuf]| paths.iter().map(|path| trees.resolve(path)).collect::<Result<Vec<_>>>();
-    Ok(Paths {
+    let paths = Paths {
         mounts,
         cwd: trees.resolve(&spec.process.cwd)?,
         masked: each(&spec.linux.masked_paths)?,
         read_only: each(&spec.linux.readonly_paths)?,
-    })
+    };
+    Ok((paths, trees))
 }
 
 impl Trees {
+    /// What the container will have at `path`, opened with `O_PATH`.
+    pub(super) fn find(&self, path: &Path) -> Option<OwnedFd> {
+        self.open(&self.resolve(path).ok()?.path)
+    }
+
+    pub(super) fn volumes(&self) -> impl Iterator<Item = &OwnedFd> {
+        self.0.iter().skip(1).filter_map(|(_, files)| files.as_ref())
+    }
+
     fn add(&mut self, mount: &config::Mount, source: &Path) -> Result<(Spot, Source)> {
         if let Some(name) = mount.destination.file_name()
             && mount.has("copy-symlink")
@@ -91,7 +104,10 @@ impl Trees {
         let source = match files.as_ref().map(kind).transpose()? {
             None => Source::None,
             Some(FileType::Directory) => Source::Directory,
-            Some(_) => Source::File,
+            Some(_) => {
+                let device = files.as_ref().and_then(|file| devices::describe(file, &spot.path));
+                device.map_or(Source::File, Source::Device)
+            }
         };
         self.0.push((spot.path.clone(), files));
         Ok((spot, source))

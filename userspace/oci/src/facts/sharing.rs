@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use isons_idmap::Maps;
-use isons_sys::ns::UserNs;
+use isons_sys::ns::{INITIAL_INODE, UserNs};
 use isons_sys::owned_ns::OwnedNs;
 use nix::sched::CloneFlags;
 
@@ -27,6 +27,8 @@ pub(crate) enum Whose {
 
 #[derive(Debug, Default)]
 pub(crate) struct Sharing {
+    /// Whether the config names the host's user namespace.
+    pub(crate) wants_the_hosts_users: bool,
     pub(crate) pid: Whose,
     pub(crate) network: Whose,
     pub(crate) ipc: Whose,
@@ -50,6 +52,7 @@ pub(crate) struct Partner {
 pub(super) fn gather(spec: &Spec, root: &Path) -> Result<(Sharing, Option<UserNs>, Option<OwnedNs>)> {
     let named = spec.namespace("user").and_then(|namespace| namespace.path()).map(UserNs::open);
     let mut namespaces = Vec::from_iter(named.transpose().context("cannot join the config's user namespace")?);
+    let wants_the_hosts_users = namespaces.pop_if(|named| named.inode() == INITIAL_INODE).is_some();
     let mut shares = Vec::new();
     let mut find = |kind, file, flag| -> Result<(Whose, Option<OwnedNs>)> {
         let Some(entry) = spec.namespace(kind) else { return Ok((Whose::Host, None)) };
@@ -83,7 +86,11 @@ pub(super) fn gather(spec: &Spec, root: &Path) -> Result<(Sharing, Option<UserNs
             });
         }
     }
-    Ok((Sharing { pid, network, ipc, shares, partners }, namespaces.into_iter().next(), lent_network))
+    Ok((
+        Sharing { wants_the_hosts_users, pid, network, ipc, shares, partners },
+        namespaces.into_iter().next(),
+        lent_network,
+    ))
 }
 
 /// The user namespace of a live container that has `shared`.

@@ -19,6 +19,9 @@ const ACCESS_TIMES: [(&str, u64); 3] = [
     ("strictatime", libc::MOUNT_ATTR_STRICTATIME),
 ];
 
+/// runc gives each of these the kernel's default.
+const RESETS_ACCESS_TIMES: [&str; 3] = ["ratime", "rnorelatime", "rnostrictatime"];
+
 /// What to set on a mount alone, and on it with all below it. The host's own flags are never lifted.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Flags {
@@ -49,6 +52,13 @@ impl Flags {
         for option in options {
             flags.top.add(option);
             flags.recursive.add(option.strip_prefix('r').unwrap_or_default());
+            if RESETS_ACCESS_TIMES.contains(&option) {
+                flags.recursive.atime = Some(libc::MOUNT_ATTR_RELATIME);
+            }
+        }
+        // runc's remount then names an access time, and so gets the kernel's default for the rest.
+        if flags.top.flags & libc::MOUNT_ATTR_NODIRATIME != 0 {
+            flags.top.atime.get_or_insert(libc::MOUNT_ATTR_RELATIME);
         }
         flags
     }

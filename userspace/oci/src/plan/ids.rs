@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use isons_idmap::{BLOCK, Extent, FOREIGN, Gids, Id, IdKind, IdMap, IdRange, IdSet, Inside, Kind, Maps, Uids};
 
 use crate::config::User;
-use crate::facts::Owners;
+use crate::facts::{Accounts, Owners};
 
 /// A container has the same numbers for uids and gids, so a use of either kind counts.
 pub(crate) type HostIds = IdRange<Uids>;
@@ -40,6 +40,12 @@ impl InsideIds {
         }
         add(&mut self.uid, &ids.uids);
         add(&mut self.gid, &ids.gids);
+    }
+
+    pub(super) fn add_accounts(&mut self, accounts: &Accounts) {
+        self.add(&accounts.ids);
+        self.uid = self.uid.stretches().iter().chain(accounts.subuids.stretches()).copied().collect();
+        self.gid = self.gid.stretches().iter().chain(accounts.subgids.stretches()).copied().collect();
     }
 
     /// How many host ids it takes.

@@ -1,27 +1,33 @@
 //! Deciding what a container gets, from its config and the facts about the host. No I/O.
 
-mod devices;
+pub(crate) mod devices;
+pub(crate) mod features;
 mod flags;
+mod hooks;
+pub(crate) mod host;
 pub(crate) mod ids;
 pub(crate) mod init_system;
+mod kernel_views;
+pub(crate) mod losses;
 mod mounts;
 mod namespace;
 mod network;
+pub(crate) mod process;
+pub(crate) mod resources;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
-use std::path::Path;
 
 use anyhow::Result;
 use serde_json::{Value, json};
 
 pub(crate) use self::devices::Node;
 pub(crate) use self::flags::Flags;
+pub(crate) use self::kernel_views::shows_the_kernel;
 pub(crate) use self::mounts::{Attachment, Kind, Mounts, Point, Source, Target};
 pub(crate) use self::namespace::Namespace;
 pub(crate) use self::network::PING_GROUPS;
-use crate::args::Hook;
 use crate::config::Config;
 use crate::facts::Facts;
 use crate::files::{STAGED_ROOT, STAGED_USER_NAMESPACE};
@@ -32,11 +38,15 @@ use crate::settings::Settings;
 pub(crate) struct Plan {
     pub(crate) namespace: Namespace,
     pub(crate) mounts: Mounts,
+    /// Those that crun is to bind, for the config's devices.
     pub(crate) nodes: Vec<Node>,
+    pub(crate) standard_nodes: Vec<Node>,
     /// What must be set from outside, in a network namespace that the engine has lent.
     pub(crate) sysctls: BTreeMap<String, String>,
     /// Whether podman manages the container, and so may copy files from within its mount namespace.
     pub(crate) is_podmans: bool,
+    /// Whether the config has hooks that may change the container's tree.
+    pub(crate) has_hooks: bool,
     /// What crun gets.
     pub(crate) config: Value,
 }
@@ -49,30 +59,26 @@ impl Plan {
         settings: &Settings,
         facts: &Facts,
     ) -> Result<Self> {
+        host::Need::of(&config.spec, &facts.sharing).map_or(Ok(()), Err)?;
         let namespace = namespace::choose(&config.spec, id, request, settings, facts)?;
         let sysctls = network::plan(&mut config, &namespace, facts);
         let mounts = mounts::plan(&mut config, facts)?;
         let nodes = devices::plan(&mut config);
-        for hook in devices::uncovered(&config).into_iter().chain(cgroup_hook(&config)) {
-            add_hook(&mut config, &facts.program, &hook);
-        }
+        let has_hooks = hooks::plan(&mut config, &facts.program);
+        process::raise_limits(&config.spec.process, &mut config.edited["process"]);
         suit_crun(&mut config);
         let is_podmans = config.spec.annotations.get("io.container.manager").is_some_and(|name| name == "libpod");
-        Ok(Self { namespace, mounts, nodes, sysctls, is_podmans, config: config.edited })
+        Ok(Self {
+            namespace,
+            mounts,
+            nodes,
+            standard_nodes: devices::standard(),
+            sysctls,
+            is_podmans,
+            has_hooks,
+            config: config.edited,
+        })
     }
-}
-
-/// The cgroup exists only once crun runs, so a hook hands it over. A container that can neither write to its cgroup
-/// mount nor make another is spared the cost.
-fn cgroup_hook(config: &Config) -> Option<Hook> {
-    let spec = &config.spec;
-    let is_writable = spec.mounts.iter().any(|mount| mount.kind.starts_with("cgroup") && !mount.has("ro"));
-    (spec.makes("cgroup") && (is_writable || spec.may_have("CAP_SYS_ADMIN"))).then_some(Hook::HandOverCgroup)
-}
-
-fn add_hook(config: &mut Config, program: &Path, hook: &Hook) {
-    let words = [vec!["isons-oci".into()], hook.words()].concat();
-    config.list(&["hooks", "createRuntime"]).push(json!({ "path": program.to_string_lossy(), "args": words }));
 }
 
 fn suit_crun(config: &mut Config) {

@@ -10,6 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use isons_idmap::Printable;
 use serde_json::{Value, json};
 
+use super::Node;
 use super::flags::{self, Flags};
 use crate::config::{self, Config};
 use crate::facts::{self, Facts, Found, Spot, Whose};
@@ -21,7 +22,7 @@ const MOUNTED_INSIDE: [&str; 9] =
     ["proc", "sysfs", "tmpfs", "ramfs", "devpts", "mqueue", "cgroup", "cgroup2", "binfmt_misc"];
 
 /// crun makes the root and all that is attached to it private.
-const PROPAGATION: [&str; 4] = ["slave", "rslave", "unbindable", "runbindable"];
+const PROPAGATION: [&str; 6] = ["slave", "rslave", "shared", "rshared", "unbindable", "runbindable"];
 
 #[derive(Debug, Default)]
 pub(crate) struct Mounts {
@@ -35,6 +36,8 @@ pub(crate) struct Mounts {
     pub(crate) points: Vec<Point>,
     /// In order.
     pub(crate) attachments: Vec<Attachment>,
+    /// Where crun will mount within the staged mounts.
+    pub(crate) left_to_crun: Vec<Target>,
 }
 
 /// A mount point, the working directory or a symlink, with its parents.
@@ -71,6 +74,10 @@ pub(crate) enum Source {
         recursive: bool,
         is_scratch: bool,
     },
+    /// A new overlay with these options.
+    Overlay(String),
+    /// What stands in for a device node of the host's.
+    Node(Node),
     /// For a network or IPC namespace that the container's user namespace does not own.
     Sysfs,
     Mqueue,
@@ -167,19 +174,29 @@ impl<'a> Planner<'a> {
         if let facts::Source::Link(target) = found {
             return self.add_link(spot, target, apart, edited);
         }
-        let is_directory = *found != facts::Source::File;
+        let is_directory = matches!(found, facts::Source::Directory | facts::Source::None);
         self.make(spot, if is_directory { Kind::Directory } else { Kind::File })?;
         let flags = Flags::of(mount.options.iter().map(String::as_str));
         let Some(source) = self.source(mount)? else {
             if flags.is_read_only() && ["tmpfs", "ramfs"].contains(&mount.kind.as_str()) {
                 self.underlay(spot, if mount.has("tmpcopyup") { Source::Target } else { Source::Blank });
             }
+            self.leave_to_crun(spot);
             self.placed.push(Placed { path: spot.path.clone(), staged: None, is_late: true });
             return Ok(Some(edited));
         };
 
+        let node = match found {
+            facts::Source::Device(device) => Node::for_volume(&self.config.spec, index, device),
+            _ => None,
+        };
+        let source = node.map_or(source, Source::Node);
+
         let files = if let Source::Host { path, .. } = &source { Some(path.clone()) } else { None };
-        let within = self.below(&spot.path).staged.clone().filter(|_| !self.must_be_late(mount, &spot.path));
+        // Its files cannot be seen yet, so crun is to make and find the mount points in it.
+        let is_unseen = matches!(source, Source::Overlay(_));
+        let within = self.below(&spot.path).staged.clone();
+        let within = within.filter(|_| !is_unseen && !self.must_be_late(mount, &spot.path));
         let is_late = within.is_none() || self.below(&spot.path).is_late;
         let (top, target, for_crun) = match within {
             Some(Staged { top, .. }) => (top.clone(), target_within(&top, &spot.path), None),
@@ -187,14 +204,15 @@ impl<'a> Planner<'a> {
                 if flags.is_read_only() {
                     self.underlay(spot, Source::Blank);
                 }
+                self.leave_to_crun(spot);
                 edited["type"] = "bind".into();
                 edited["source"] = json!(apart);
                 edited["options"] = json!(options_for_crun(mount));
                 ((apart.clone(), spot.path.clone()), Target::Apart { path: apart, is_directory }, Some(edited))
             }
         };
-        let staged = Staged { top, files, is_read_only: flags.is_read_only() };
-        self.placed.push(Placed { path: spot.path.clone(), staged: Some(staged), is_late });
+        let staged = (!is_unseen).then(|| Staged { top, files, is_read_only: flags.is_read_only() });
+        self.placed.push(Placed { path: spot.path.clone(), staged, is_late });
         self.mounts.attachments.push(Attachment { destination: spot.path.clone(), source, target, flags });
         Ok(for_crun)
     }
@@ -213,6 +231,11 @@ impl<'a> Planner<'a> {
         Ok(Some(edited))
     }
 
+    fn leave_to_crun(&mut self, spot: &Spot) {
+        let target = self.below(&spot.path).staged.as_ref().map(|staged| target_within(&staged.top, &spot.path));
+        self.mounts.left_to_crun.extend(target);
+    }
+
     /// Whether crun must attach it though it lies on a staged mount. Where /dev is a bind, crun must know to add nothing.
     fn must_be_late(&self, mount: &config::Mount, path: &Path) -> bool {
         let covers_a_late_one = self.placed.iter().any(|placed| placed.is_late && placed.path.starts_with(path));
@@ -226,16 +249,13 @@ impl<'a> Planner<'a> {
             _ if mount.is_bind() => {}
             "sysfs" if sharing.network != Whose::Own => return Ok(Some(Source::Sysfs)),
             "mqueue" if sharing.ipc == Whose::Host => return Ok(Some(Source::Mqueue)),
+            "overlay" => return Ok(Some(Source::Overlay(own_options(mount)))),
             kind if MOUNTED_INSIDE.contains(&kind) => return Ok(None),
             kind => bail!(
                 "a user namespace cannot mount the type `{}`; mount it on the host, and bind that",
                 Printable::short(kind)
             ),
         }
-        ensure!(
-            !mount.has("shared") && !mount.has("rshared"),
-            "mounts cannot propagate from a user namespace to the host; {OTHER_RUNTIME}"
-        );
         ensure!(
             mount.uid_mappings.is_empty() && !mount.options.iter().any(|option| option.contains("idmap=")),
             "it has an id map of its own, and the container's ids are not known beforehand"
@@ -282,9 +302,18 @@ fn target_within((top, start): &(PathBuf, PathBuf), path: &Path) -> Target {
 /// crun sets the flags once more, and must not spread them to the volumes inside.
 fn options_for_crun(mount: &config::Mount) -> Vec<&str> {
     let options = mount.options.iter().map(String::as_str);
-    let is_propagation = |option: &&str| PROPAGATION.contains(option) || option.ends_with("private");
-    let kept = options.filter_map(|option| flags::for_the_top(option).or(Some(option).filter(is_propagation)));
+    let kept = options.filter_map(|option| flags::for_the_top(option).or(Some(option).filter(|it| is_propagation(it))));
     ["rbind"].into_iter().chain(kept).collect()
+}
+
+/// Those for the file system itself, as `mount` takes them.
+fn own_options(mount: &config::Mount) -> String {
+    let is_own = |option: &&str| flags::for_the_top(option).is_none() && !is_propagation(option);
+    mount.options.iter().map(String::as_str).filter(is_own).collect::<Vec<_>>().join(",")
+}
+
+fn is_propagation(option: &str) -> bool {
+    PROPAGATION.contains(&option) || option == "private" || option == "rprivate"
 }
 
 /// podman's files for one container, such as its /etc/hosts, and the shared memory that Docker makes for one.

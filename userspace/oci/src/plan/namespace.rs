@@ -5,8 +5,7 @@ use isons_idmap::{IdRange, Printable};
 
 use super::ids::{self, ABOVE_THE_BROKER, InsideIds};
 use crate::config::Spec;
-use crate::facts::{Facts, Owners, Partner, Whose};
-use crate::report::OTHER_RUNTIME;
+use crate::facts::{Facts, Owners, Partner};
 use crate::request::{Mode, Request};
 use crate::settings::{self, Settings};
 
@@ -36,14 +35,6 @@ pub(super) fn choose(
     settings: &Settings,
     facts: &Facts,
 ) -> Result<Namespace> {
-    ensure!(spec.makes("mount"), "a container in a user namespace needs a new mount namespace; {OTHER_RUNTIME}");
-    match facts.sharing.pid {
-        Whose::Own => {}
-        Whose::Host => bail!("the host's pid namespace cannot be used in a user namespace; {OTHER_RUNTIME}"),
-        Whose::Lent => {
-            bail!("the pid namespace to join is that of a container with no user namespace; {OTHER_RUNTIME}")
-        }
-    }
     let named = named(spec, facts)?;
     match &facts.sharing.partners[..] {
         [] => {}
@@ -61,7 +52,7 @@ pub(super) fn choose(
     match (request.mode, facts.why_not_isolated) {
         (Some(Mode::Isolated), Some(why)) => bail!("isons.mode=isolated cannot be had: {why}"),
         (Some(Mode::Isolated) | None, None) => Ok(Namespace::Isolated),
-        _ => range(request, settings, &named, &facts.owners).map(Namespace::Range),
+        _ => range(request, settings, &named, facts).map(Namespace::Range),
     }
 }
 
@@ -106,17 +97,20 @@ fn join(partner: &Partner, request: &Request, named: &Owners, image: &Owners) ->
     Ok(Namespace::Joined(Some(ids)))
 }
 
-fn range(request: &Request, settings: &Settings, named: &Owners, image: &Owners) -> Result<InsideIds> {
+fn range(request: &Request, settings: &Settings, named: &Owners, facts: &Facts) -> Result<InsideIds> {
     let first = IdRange::constant(0, request.size.unwrap_or(settings.size));
     let given = || settings.ids.iter().copied().chain([first]);
     let mut ids = InsideIds { uid: given().collect(), gid: given().map(IdRange::cast).collect() };
     ids.add(named);
+    ids.add(&facts.volume_owners);
     let without_image = ids.count();
-    ids.add(image);
+    ids.add(&facts.owners);
+    ids.add_accounts(&facts.accounts);
     let file = settings::FILE;
+    let claimed = ids.count() - without_image;
     ensure!(
-        ids.count() - without_image <= settings.max_size,
-        "the image's files have more owners than `max_size` in {file} allows"
+        claimed <= settings.max_size,
+        "the image's files, passwd, group, subuid and subgid name {claimed} further ids; raise `max_size` in {file}"
     );
     // No host id has more digits than this one, so no map's text is longer.
     ids.maps(ABOVE_THE_BROKER).with_context(|| {

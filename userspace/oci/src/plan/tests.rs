@@ -1,6 +1,8 @@
 //! Plans for the configs that Docker 26.1 and podman 5.4 have written, with seccomp off to keep them short.
 
-use isons_idmap::{IdMap, Maps};
+use std::path::Path;
+
+use isons_idmap::{IdMap, IdRange, Maps};
 
 use super::*;
 use crate::facts::{self, Found, Owners, Partner, Paths, Spot, Whose};
@@ -101,7 +103,12 @@ fn every_engines_config_gets_the_user_namespace_and_the_staged_root() {
         let namespaces = plan.config["linux"]["namespaces"].as_array().unwrap();
         assert_eq!(namespaces.last(), Some(&json!({ "type": "user", "path": STAGED_USER_NAMESPACE })));
         assert_eq!(plan.config["root"]["path"], STAGED_ROOT);
-        assert_eq!(plan.config["process"], original["process"]);
+        let mut process = plan.config["process"].clone();
+        if [DOCKER_PRIVILEGED, PODMAN_PRIVILEGED].contains(&text) {
+            process["rlimits"] = original["process"]["rlimits"].clone();
+            process.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+        }
+        assert_eq!(process, original["process"]);
         assert_eq!(plan.config["linux"]["resources"]["devices"], original["linux"]["resources"]["devices"]);
         let binds = plan.config["mounts"].as_array().unwrap().iter().filter(|mount| mount["type"] == "bind");
         binds.for_each(|mount| assert!(mount["source"].as_str().unwrap().starts_with(STAGED_MOUNTS), "{mount}"));
@@ -176,7 +183,7 @@ fn privileged_gives_root_inside_no_device() {
 fn a_device_under_a_standard_name_is_uncovered_again() {
     let plan = Case::of(DOCKER).plan().unwrap();
     assert_eq!((plan.nodes[0].device.minor, &plan.config["linux"]["devices"]), (9, &json!([])));
-    let hook = &plan.config["hooks"]["createRuntime"][0];
+    let hook = &plan.config["hooks"]["prestart"][0];
     assert_eq!(hook["args"], json!(["isons-oci", "uncover", "/dev/random", plan.nodes[0].staged]));
 }
 
@@ -202,8 +209,11 @@ fn a_range_has_the_ids_of_the_settings_the_user_and_the_image() {
     let case = Case::of(PODMAN).with(|case| {
         case.settings = Settings::parse(b"size = 1000\nids = ['5000:10']").unwrap();
         case.facts.owners.uids = [33, 5001, 321_000_111].into();
+        case.facts.volume_owners.uids = [1_000_660_001].into();
+        case.facts.accounts.ids.uids = [5010].into();
+        case.facts.accounts.subuids = IdRange::constant(900, 200).into();
     });
-    let expected = "0 1000000 1000\n5000 1001000 10\n321000111 1001010 1\n1000660000 1001011 1\n";
+    let expected = "0 1000000 1100\n5000 1001100 11\n321000111 1001111 1\n1000660000 1001112 2\n";
     assert_eq!(uid_map(&case.plan().unwrap()), expected);
     assert_eq!(
         Case::of(PODMAN).with(|case| case.facts.why_not_isolated = None).plan().unwrap().namespace,
@@ -220,6 +230,8 @@ fn neither_an_annotation_nor_an_image_claims_more_than_the_settings_allow() {
         |step: u32| Owners { uids: (0..400).map(|number| 1_000_000 + step * number).collect(), gids: [].into() };
     Case::of(DOCKER).with(|case| case.facts.owners = owned(2)).assert_refused("do not fit in a map");
     Case::of(DOCKER).with(|it| (it.facts.owners, it.settings.max_size) = (owned(1), 399)).assert_refused("`max_size`");
+    let all = IdRange::constant(0, u32::MAX);
+    Case::of(DOCKER).with(|case| case.facts.accounts.subgids = all.into()).assert_refused("raise `max_size`");
 }
 
 #[test]

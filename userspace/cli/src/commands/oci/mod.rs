@@ -1,12 +1,13 @@
 //! `isons oci`.
 
+mod check;
 mod report;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Context;
-use isons_engines::Engine;
+use anyhow::{Context, ensure};
+use isons_engines::{Containerd, Engine};
 use isons_idmap::Printable;
 use isons_oci::find_program;
 use isons_ranges::Host;
@@ -36,13 +37,21 @@ enum Command {
     Install {
         engine: Name,
 
-        /// Also use it for containers that ask for no runtime
+        /// Also use it for containers that ask for no runtime, and for the steps of builds
         #[arg(long)]
         default: bool,
 
         /// The runtime's path on the engine's host [default: the isons-oci beside this program]
         #[arg(long, value_name = "PATH", value_parser = absolute)]
         program: Option<PathBuf>,
+
+        /// containerd's main config file [default: the one that its unit names, else /etc/containerd/config.toml]
+        #[arg(long, value_name = "PATH", value_parser = absolute)]
+        config: Option<PathBuf>,
+
+        /// containerd's systemd unit [default: containerd]
+        #[arg(long, value_name = "NAME")]
+        unit: Option<String>,
     },
     /// Take the runtime out of an engine's config, and bring back the default that it replaced
     ///
@@ -56,6 +65,11 @@ enum Command {
         #[arg(long)]
         default: bool,
     },
+    /// Say which of an engine's containers the runtime would refuse, and what the others would lose
+    ///
+    /// It changes nothing. The status is 1 if a container would be refused.
+    #[command(after_help = "Example:\n  isons oci check docker")]
+    Check { engine: Name },
     /// Prepare to delete isons: uninstall from every engine that runs this isons-oci, and reload those
     ///
     /// If that leaves isons-oci-retired beside isons-oci, replace isons-oci by a link to it. The package's removal does both.
@@ -90,19 +104,36 @@ impl From<Name> for Engine {
 pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
     let host = Host::new(root)?;
     match args.command {
-        Command::Install { engine, default, program } => {
+        Command::Install { engine, default, program, config, unit } => {
+            let engine = Engine::from(engine);
+            let is_placed = config.is_some() || unit.is_some();
+            ensure!(!is_placed || engine == Engine::Containerd, "--config and --unit are only for containerd");
             let program = program.map_or_else(|| usual_program(root), Ok)?;
-            let changed = Engine::from(engine).install(&host, &program, default)?;
+            let report = if engine == Engine::Containerd {
+                let containerd = match is_placed {
+                    true => Containerd::find(&host, config, unit)?,
+                    false => Containerd::recorded_or_found(&host)?,
+                };
+                if let Err(error) = containerd.check_unit(&host) {
+                    output::warning(error);
+                }
+                Report::of_installation(&host, containerd.install(&host, &program, default)?)?
+            } else {
+                Report::new(&host, engine, engine.install(&host, &program, default)?)?
+            };
             if root.is_none() && find_program("crun").is_none() {
                 output::warning("the runtime needs crun\n  help: install the package `crun`");
             }
-            Report::new(&host, engine.into(), changed)?.print(args.json)?;
+            report.print(args.json)?;
         }
         Command::Uninstall { engine, .. } => {
             let engine = Engine::from(engine);
             // The runtime need not be there any more.
             let ours = usual_program(root).unwrap_or(PACKAGED.into());
             let report = Report::of_withdrawal(&host, engine, engine.withdraw(&host, &ours)?)?;
+            if engine == Engine::Containerd {
+                Containerd::forget_if_unused(&host)?;
+            }
             report.print(args.json)?;
             if report.is_retired() && !args.json {
                 output::line(format_args!(
@@ -111,6 +142,7 @@ pub(crate) fn run(args: Args, root: Option<&Path>) -> anyhow::Result<ExitCode> {
                 ))?;
             }
         }
+        Command::Check { engine } => return check::run(engine.into(), &host, root.is_some(), args.json),
         Command::Retire => retire(&host, root, args.json)?,
         Command::Restore => restore(&host, root, args.json)?,
     }
@@ -130,7 +162,7 @@ fn retire(host: &Host, root: Option<&Path>, json: bool) -> anyhow::Result<()> {
     reports.iter().try_for_each(|report| report.print(false))?;
     if let Some([runtime, tool]) = &retirement.kept {
         output::line(format_args!(
-            "{} stays for the containers that need it. Once they are removed, `{} oci retire` removes the rest",
+            "{} stays for the containers and builds that need it. Once none does, `{} oci retire` removes the rest",
             Printable::path(runtime),
             Printable::path(tool)
         ))?;

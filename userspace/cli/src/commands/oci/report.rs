@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use isons_engines::{Container, Dependents, Engine, Step, Withdrawal};
+use isons_engines::{BuildKit, Container, Dependents, Engine, Installation, Step, Withdrawal};
 use isons_idmap::Printable;
 use isons_ranges::Host;
 use serde::Serialize;
@@ -14,14 +14,19 @@ use crate::output;
 #[derive(Serialize)]
 pub(super) struct Report {
     engine: &'static str,
-    file: String,
+    file: PathBuf,
     changed: bool,
     program: Option<PathBuf>,
     default: bool,
     retired: bool,
-    reload: Option<&'static str>,
+    reload: Option<String>,
     /// Whether this command has run that one.
     reloaded: bool,
+    /// After an installation, whether containerd itself has confirmed it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    checked: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    buildkit: Option<BuildKit>,
     #[serde(flatten)]
     dependents: Option<Dependents>,
 }
@@ -31,15 +36,21 @@ impl Report {
         let found = engine.registration(host)?;
         Ok(Self {
             engine: engine.name(),
-            file: format!("/{}", engine.file()),
+            file: found.as_ref().map_or_else(|| engine.file_on(host), |it| Ok(it.file.clone()))?,
             changed,
             default: found.as_ref().is_some_and(|it| it.is_default),
             retired: found.as_ref().is_some_and(|it| it.is_retired),
             program: found.map(|it| it.program),
-            reload: engine.reload(),
+            reload: engine.reload_on(host)?,
             reloaded: false,
+            checked: None,
+            buildkit: (engine == Engine::Docker).then(|| BuildKit::of(host)).transpose()?,
             dependents: None,
         })
+    }
+
+    pub(super) fn of_installation(host: &Host, installation: Installation) -> Result<Self> {
+        Ok(Self { checked: Some(installation.checked), ..Self::new(host, Engine::Containerd, installation.changed)? })
     }
 
     pub(super) fn of_withdrawal(host: &Host, engine: Engine, withdrawal: Withdrawal) -> Result<Self> {
@@ -67,7 +78,8 @@ impl Report {
         if json {
             return output::json(self);
         }
-        let Self { engine, file, .. } = self;
+        let engine = self.engine;
+        let file = Printable::path(&self.file);
         let role = match (self.retired, self.default) {
             (true, _) => "retired runtime",
             (false, true) => "default runtime",
@@ -78,11 +90,15 @@ impl Report {
             Some(program) => format!("the {role} `isons`, which is {}", Printable::path(program)),
         };
         output::line(format_args!("{file} {} has {state}", if self.changed { "now" } else { "already" }))?;
-        output::line(match (self.reload, self.reloaded) {
+        if self.checked == Some(false) {
+            output::line("containerd is not here to check that; where it is, the same command checks and mends it")?;
+        }
+        output::line(match (&self.reload, self.reloaded) {
             (Some(command), true) => format!("`{command}` has made {engine} read it"),
             (Some(command), false) => format!("`{command}` makes {engine} read it; running containers keep running"),
             (None, _) => format!("{engine} reads it at every command, and needs no reload"),
         })?;
+        self.buildkit.iter().try_for_each(print_buildkit)?;
         self.print_containers(true, "These containers will run without a user namespace from their next start:")?;
         self.print_containers(false, "These containers depend on the runtime, and will run as before:")?;
         if self.retired {
@@ -102,4 +118,16 @@ impl Report {
             output::line(format_args!("  {} ({})", Printable::short(name), Printable::new(&short)))
         })
     }
+}
+
+fn print_buildkit(BuildKit { file, program, restart, .. }: &BuildKit) -> io::Result<()> {
+    const COST: &str = "which stops the containers unless Docker has `live-restore`";
+    output::line(match (program, restart) {
+        (None, None) => return Ok(()),
+        (Some(_), None) => format!("{file} gives the runtime to BuildKit's steps too"),
+        (Some(_), Some(command)) => format!("{file} gives the runtime to BuildKit's steps after `{command}`, {COST}"),
+        (None, Some(command)) => {
+            format!("BuildKit's steps keep working, and go back to runc after `{command}`, {COST}")
+        }
+    })
 }
