@@ -39,6 +39,7 @@ const WORK_WITH_ACLS: &str = "
     as 33 44 'echo x > listed; chmod 600 listed; setfacl -m u:35:r listed; setfacl -dm g:46:rw team; touch team/heir; getfacl -cn team/heir'
     as 35 35 'cat listed; echo >> listed'
     as 36 36 'cat listed'
+    as 33 44 'touch crowded; setfacl -m $(/usr/bin/seq -s, -f u:%g:r 100 149) crowded; getfacl -cn crowded'
     as 0 0 'cp /usr/bin/id capable; chmod 777 capable; setcap cap_kill=ep capable; getcap -n capable'
     as 34 45 'echo >> capable; getcap capable'";
 
@@ -52,6 +53,7 @@ fn users_have_the_rights_and_ids_that_they_have_under_runc(kind: Kind) {
     let is_squashed = seen.contains("./roots 65534:65534");
     assert_eq!(is_squashed, matches!(kind, Kind::Nfs4 | Kind::Nfs3), "{seen}");
     assert!(seen.contains("=> through 0"), "{seen}");
+    assert_eq!(seen.contains("user:149:r--"), matches!(kind, Kind::Overlay | Kind::Idmapped), "{seen}");
 }
 on_each!(users_have_the_rights_and_ids_that_they_have_under_runc: Nfs4, Overlay; Nfs3, NfsForOneUser, Fuse, Ramfs, Idmapped);
 

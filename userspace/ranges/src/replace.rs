@@ -87,7 +87,7 @@ fn copy_access(model: &Path, file: &File) -> io::Result<()> {
         fchown(file, Some(old.uid()), Some(old.gid()))?;
     }
     file.set_permissions(old.permissions())?;
-    let mut value = vec![0; 1 << 16];
+    let mut value = vec![0; isons_sys::inode::ACL_MAX];
     for name in ["system.posix_acl_access", "security.selinux"] {
         if let Ok(length) = getxattr(model, name, &mut value[..]) {
             match fsetxattr(file, name, &value[..length], XattrFlags::empty()) {

@@ -137,11 +137,18 @@ impl WorkingDirectory {
     }
 }
 
-/// Calls `read` with a small buffer and, if that is too small, with the largest.
+/// The size of a buffer that holds any ACL. An ACL has 4 bytes and 8 for each entry, and on an idmapped mount Linux 6.1
+/// translates its ids only in a buffer of such a size.
+pub const ACL_MAX: usize = XATTR_MAX - 4;
+
+/// Calls `read` with a small buffer and, while that is too small, with larger ones. See [`ACL_MAX`] for their sizes.
 fn fetch(read: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> nix::Result<Vec<u8>> {
     let attempt = |buffer: &mut [u8]| read(buffer).map(|length| buffer[..length].to_vec()).map_err(to_nix);
-    match attempt(&mut [0; 256]) {
-        Err(Errno::ERANGE) => attempt(&mut vec![0; XATTR_MAX]),
-        value => value,
+    let mut value = attempt(&mut [0; 4 + 8 * 32]);
+    for size in [ACL_MAX, XATTR_MAX] {
+        if value == Err(Errno::ERANGE) {
+            value = attempt(&mut vec![0; size]);
+        }
     }
+    value
 }
