@@ -95,6 +95,8 @@ pub(super) fn only_what_needs_the_host_runs_without_a_namespace(engine: Engine) 
     let run = |options: &str| engine.sh(&format!("$RUN --rm --network none {options} box sh -c '{MAP}'"));
     let without = run("--pid host");
     assert_eq!((without.stdout.as_str(), without.stderr.as_str()), ("0 0 4294967295\n", ""));
+    // The shell's own descriptors, which must not include a copy of the config.
+    assert_eq!(engine.sh("$RUN --rm --network none --pid host box sh -c 'ls /proc/$$/fd; true'").ok(), "0\n1\n2");
     let said = "runs without a user namespace, by `needs_host`: the host's pid namespace";
     eventually("the log said so", || sh("journalctl -t isons-oci").ok().contains(said));
     assert_own_ids(&run("--privileged").ok(), isolates_overlays());

@@ -205,6 +205,13 @@ impl Config {
         self.edited["linux"].get_mut("sysctl").and_then(Value::as_object_mut).map(|sysctl| sysctl.remove(key));
     }
 
+    /// Docker always sends them, and crun then fails on a kernel without the io controller.
+    pub(crate) fn remove_empty_io_limits(&mut self) {
+        if let Some(resources) = self.edited.pointer_mut("/linux/resources").and_then(Value::as_object_mut) {
+            resources.retain(|key, limits| key != "blockIO" || *limits != serde_json::json!({}));
+        }
+    }
+
     /// Adds a mount to both views, at `index`.
     pub(crate) fn insert_mount(&mut self, index: usize, mount: Value) -> Result<()> {
         self.spec.mounts.insert(index, Mount::deserialize(&mount)?);

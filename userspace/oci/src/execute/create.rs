@@ -1,5 +1,7 @@
 //! `create` and `run`.
 
+use std::fs::File;
+use std::io::Write;
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
 
@@ -7,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use isons_idmap::Printable;
 use isons_sys::ns::{INITIAL_INODE, UserNs};
 use isons_sys::owned_ns::OwnedNs;
+use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::space::Space;
 use super::stage::Stage;
@@ -43,7 +46,7 @@ pub(crate) fn create(crun: &Crun<'_>, line: &Line) -> Result<u8> {
     isons_sys::process::keep_exit_statuses()?;
     remove::clear_the_way(crun.root(), &line.id)?;
     if facts::is_retired() || brings_its_own_namespace(&config.spec)? {
-        return crun.replace_us(line);
+        return leave_to_crun(crun, line, bundle);
     }
     let settings = Settings::read()?;
     let request = Request::of(&config.spec, &settings)?;
@@ -56,7 +59,7 @@ pub(crate) fn create(crun: &Crun<'_>, line: &Line) -> Result<u8> {
             Err(Ok(Need(why))) if host::is_granted(&request, &settings) => {
                 let message = format!("container {} runs without a user namespace, by `needs_host`: {why}", line.id);
                 report::warning(crun.globals(), &message);
-                return crun.replace_us(line);
+                return leave_to_crun(crun, line, bundle);
             }
             Err(error) => return Err(error.map_or_else(|other| other, Into::into)),
         }
@@ -78,6 +81,22 @@ pub(crate) fn create(crun: &Crun<'_>, line: &Line) -> Result<u8> {
     // It failed, or it ran in the foreground and is over.
     let removed = remove::remove_own(record);
     status.and_then(|status| removed.map(|()| status))
+}
+
+/// Runs the container with no namespace of ours.
+fn leave_to_crun(crun: &Crun<'_>, line: &Line, bundle: &Path) -> Result<u8> {
+    if !facts::lacks_io_controller() {
+        return crun.replace_us(line);
+    }
+    let mut config = Config::read(bundle)?;
+    config.remove_empty_io_limits();
+    // crun inherits the copy, so nothing is left to remove.
+    let copy = memfd_create("config.json", MemfdFlags::empty()).context("cannot copy the config")?;
+    let mut copy = File::from(copy);
+    copy.write_all(&serde_json::to_vec(&config.edited)?).context("cannot copy the config")?;
+    let mut line = line.clone();
+    line.options.set("config", format!("/proc/self/fd/{}", copy.as_raw_fd()));
+    crun.replace_us(&line)
 }
 
 /// podman names the user namespace of a container of ours for `--userns container:NAME`, and knows nothing of its ids.

@@ -117,6 +117,12 @@ pub(crate) fn is_hosts_root() -> Result<bool> {
     Ok(namespace.ino() == INITIAL_INODE && nix::unistd::geteuid().is_root())
 }
 
+/// Whether the host has cgroup v2 without its io controller.
+pub(crate) fn lacks_io_controller() -> bool {
+    let controllers = std::fs::read_to_string("/sys/fs/cgroup/cgroup.controllers");
+    controllers.is_ok_and(|names| names.split_whitespace().all(|name| name != "io"))
+}
+
 /// Whether this is the copy of the runtime that an uninstall leaves for the containers that still name it.
 pub(crate) fn is_retired() -> bool {
     std::env::current_exe().is_ok_and(|program| program.ends_with("isons-oci-retired"))

@@ -90,10 +90,7 @@ fn suit_crun(config: &mut Config) {
     if let Some(linux) = config.edited["linux"].as_object_mut() {
         linux.retain(|key, _| key != "uidMappings" && key != "gidMappings");
     }
-    // Docker always sends this, and crun then fails on a kernel without the io controller.
-    if let Some(resources) = config.edited.pointer_mut("/linux/resources").and_then(Value::as_object_mut) {
-        resources.retain(|key, limits| key != "blockIO" || *limits != json!({}));
-    }
+    config.remove_empty_io_limits();
     // Only the host's root may write this sysctl, and root inside may make the system call.
     if let Some(name) = config.spec.linux.sysctl.get("kernel.domainname").cloned() {
         config.remove_sysctl("kernel.domainname");
