@@ -2,9 +2,7 @@
 
 use anyhow::Result;
 
-use crate::cargo::{Profile, Programs};
 use crate::kernel::Kernel;
-use crate::vm::{Guest, Rootfs};
 
 const PROBE: &str = "nfs-bench";
 const PARTS: [&str; 3] = ["sequential", "walk", "small-files"];
@@ -21,9 +19,6 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let programs = Programs::build(Profile::from_env()?, &[PROBE])?;
-    let guest = Guest { rootfs: Rootfs::Debian, icount: true, ..Guest::new(&programs, args.kernel) };
-    println!("Millions of instructions, with waits, the kernel and the NFS server included:");
-    let command: Vec<_> = [PROBE].into_iter().chain(args.parts.iter().map(String::as_str)).collect();
-    guest.with_program(PROBE)?.show(&command)
+    let heading = "Millions of instructions, with waits, the kernel and the NFS server included:";
+    super::oci::show(PROBE, &args.parts, args.kernel, None, heading)
 }

@@ -22,10 +22,21 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let programs = Programs::build(Profile::from_env()?, &[PROBE])?;
-    let plain = Guest::new(&programs, args.kernel);
-    let guest = Guest { rootfs: Rootfs::Debian, icount: true, memory_mib: Some(4096), ..plain };
-    println!("Millions of instructions, waits and kernel included, and the ratio to the first row:");
-    let command: Vec<_> = [PROBE].into_iter().chain(args.parts.iter().map(String::as_str)).collect();
-    guest.with_program(PROBE)?.show(&command)
+    let heading = "Millions of instructions, waits and kernel included, and the ratio to the first row:";
+    show(PROBE, &args.parts, args.kernel, Some(4096), heading)
+}
+
+/// Runs `parts` of the program `probe` in a Debian guest that counts instructions.
+pub(super) fn show(
+    probe: &str,
+    parts: &[String],
+    kernel: Kernel,
+    memory_mib: Option<u32>,
+    heading: &str,
+) -> Result<()> {
+    let programs = Programs::build(Profile::from_env()?, &[probe])?;
+    let guest = Guest { rootfs: Rootfs::Debian, icount: true, memory_mib, ..Guest::new(&programs, kernel) };
+    println!("{heading}");
+    let command: Vec<_> = [probe].into_iter().chain(parts.iter().map(String::as_str)).collect();
+    guest.with_program(probe)?.show(&command)
 }
