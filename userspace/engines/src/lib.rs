@@ -92,15 +92,6 @@ impl Engine {
         Path::new("/").join(self.file())
     }
 
-    /// The command that makes it read that file again, if it needs one. Running containers survive it.
-    pub fn reload(self) -> Option<&'static str> {
-        match self {
-            Self::Docker => Some("systemctl reload docker"),
-            Self::Podman => None,
-            Self::Containerd => Some("systemctl restart containerd"),
-        }
-    }
-
     /// Its main file on this host. Only containerd's can be another than [`Self::file`].
     pub fn file_on(self, host: &Host) -> Result<PathBuf> {
         Ok(if self == Self::Containerd { Containerd::recorded(host)?.config } else { self.path() })

@@ -6,7 +6,7 @@ use isons_ranges::Host;
 use crate::{Containerd, Engine, systemd};
 
 impl Engine {
-    /// As [`Self::reload`], with the unit that the engine has on this host.
+    /// The command that makes the engine read its file again, if it needs one. Running containers survive it.
     pub fn reload_on(self, host: &Host) -> Result<Option<String>> {
         Ok(self.verb_and_unit(host)?.map(|(verb, unit)| format!("systemctl {verb} {unit}")))
     }

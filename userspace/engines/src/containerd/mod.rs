@@ -21,7 +21,9 @@ use crate::document::Document;
 use crate::{Engine, Entry, NAME, stand_in};
 
 const ROOT: &str = "/var/lib/containerd";
-const STATE: &str = "/run/containerd";
+pub(crate) const STATE: &str = "/run/containerd";
+/// In the state directory. It has a directory for each namespace, with the bundle of each task.
+pub(crate) const BUNDLES: &str = "io.containerd.runtime.v2.task";
 
 /// What [`Containerd::install`] did.
 #[derive(Clone, Copy, Debug)]

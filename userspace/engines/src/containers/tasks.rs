@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use anyhow::Result;
 use isons_ranges::Host;
 
+use crate::containerd::BUNDLES;
 use crate::{Containerd, files};
 
 /// That of the containerd which dockerd starts if the host runs none.
 const DOCKERS_STATE: &str = "/run/docker/containerd/daemon";
-const BUNDLES: &str = "io.containerd.runtime.v2.task";
 
 pub(super) struct Task {
     /// containerd's namespace, such as `moby`.

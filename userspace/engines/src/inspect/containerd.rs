@@ -4,11 +4,10 @@ use anyhow::Result;
 use isons_ranges::Host;
 
 use super::{Inspected, ask, ask_about_each};
-use crate::Containerd;
+use crate::containerd::{BUNDLES, Containerd};
 
 /// Docker's, which has its containers there only while they run.
 const DOCKERS_NAMESPACE: &str = "moby";
-const BUNDLES: &str = "io.containerd.runtime.v2.task";
 
 pub(super) fn containers(host: &Host) -> Result<Vec<Inspected>> {
     let bundles = Containerd::recorded(host)?.state(host).join(BUNDLES);

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::{Inspected, ask, ask_about_each};
 use crate::Engine;
+use crate::containerd::{BUNDLES, STATE};
 
 /// Those of Docker's default capabilities that a user namespace can take the effect from. podman lists them all itself.
 const DOCKERS_DEFAULTS: [&str; 2] = ["CAP_NET_BIND_SERVICE", "CAP_NET_RAW"];
@@ -104,10 +105,8 @@ fn layers(container: &Value) -> Vec<PathBuf> {
     if layers.is_empty()
         && let Ok(users) = fs::metadata(process.join("ns/user"))
     {
-        let containerds = format!(
-            "/run/containerd/io.containerd.runtime.v2.task/moby/{}/config.json",
-            container["Id"].as_str().unwrap_or_default()
-        );
+        let containerds =
+            format!("{STATE}/{BUNDLES}/moby/{}/config.json", container["Id"].as_str().unwrap_or_default());
         let engines = || {
             let config: Value = serde_json::from_slice(&fs::read(containerds).ok()?).ok()?;
             config["root"]["path"].as_str().map(PathBuf::from)
