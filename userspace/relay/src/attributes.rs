@@ -3,12 +3,12 @@
 use std::ffi::CStr;
 use std::os::fd::{AsFd, OwnedFd};
 
+use isons_sys::from_nix;
 use isons_sys::inode::{FdLink, link_to};
 use rustix::fs::{self, Access, AtFlags, CWD, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::{Errno, Result};
 
 use crate::callers::{capability, with_capabilities};
-use crate::from_nix;
 use crate::volume::{Call, status};
 use crate::wire::{AttrOut, SetattrIn, StatfsOut, valid};
 

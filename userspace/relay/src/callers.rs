@@ -9,13 +9,14 @@ use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex};
 
 use isons_sys::credentials::{Credentials, set_capabilities};
+use isons_sys::from_nix;
 use isons_sys::inside;
 use isons_sys::ns::UserNs;
 use nix::libc;
 use rustix::buffer::spare_capacity;
 use rustix::io::{Errno, Result};
 
-use crate::{from_nix, lock};
+use crate::lock;
 
 pub(crate) mod capability {
     const CHOWN: u64 = 1 << 0;

@@ -1,12 +1,13 @@
 //! The calls on an open file's data. Each runs as the file's opener.
 
+use isons_sys::from_nix;
 use nix::libc;
 use rustix::fs::{self, FallocateFlags, OFlags, SeekFrom};
 use rustix::io::{self, Errno, Result};
 
+use crate::lock;
 use crate::volume::Volume;
 use crate::wire::{FSYNC_DATA_ONLY, FallocateIn, FlushIn, FsyncIn, LseekIn, TransferIn};
-use crate::{from_nix, lock};
 
 /// What `fcntl` can change after the opening.
 const CHANGEABLE: OFlags = OFlags::APPEND.union(OFlags::DIRECT).union(OFlags::NOATIME);

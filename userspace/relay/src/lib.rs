@@ -36,7 +36,6 @@ use isons_sys::mount::{Mount, Restrict};
 use isons_sys::mount_table::Entry;
 use isons_sys::ns::UserNs;
 use isons_sys::{Call, Error, Result};
-use rustix::io::Errno;
 use zerocopy::IntoBytes;
 
 use crate::profile::Profile;
@@ -106,8 +105,4 @@ pub fn has_server(mount: &Entry) -> bool {
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-fn from_nix(errno: nix::errno::Errno) -> Errno {
-    Errno::from_raw_os_error(errno as i32)
 }

@@ -8,17 +8,18 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
+use isons_sys::from_nix;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 use rustix::fs::{self, FlockOperation, OFlags};
 use rustix::io::{Errno, Result};
 
 use crate::callers::{capability, with_capabilities};
+use crate::lock;
 use crate::nodes::Identity;
 use crate::opening::{Opened, reopen};
 use crate::volume::{Call, last_status};
 use crate::wire::{LOCK_IS_FLOCK, Lock, LockIn};
-use crate::{from_nix, lock};
 
 /// The last byte of a lock that runs to the end of the file.
 const END: u64 = i64::MAX as u64;

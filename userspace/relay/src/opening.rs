@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use isons_sys::credentials::Credentials;
+use isons_sys::from_nix;
 use isons_sys::fuse::{close_backing, open_backing};
 use isons_sys::inode::link_to;
 use rustix::fs::{self, Access, AtFlags, CWD, Mode, OFlags, StatxFlags};
@@ -17,11 +18,11 @@ use rustix::io::{Errno, Result};
 
 use crate::callers::{act_as, capability, with_capabilities};
 use crate::listing::Cursor;
+use crate::lock;
 use crate::names::set_umask;
 use crate::nodes::Identity;
 use crate::volume::{Call, Volume, last_status};
 use crate::wire::{CreateIn, EntryOut, OPEN_DIRECT_IO, OPEN_PASSTHROUGH, OpenOut};
-use crate::{from_nix, lock};
 
 /// The flags of `open` that the volume's file gets too.
 const PASSED_ON: OFlags = OFlags::ACCMODE

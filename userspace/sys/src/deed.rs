@@ -13,7 +13,7 @@ use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, 
 
 use crate::ns::UserNs;
 use crate::vm_child::run;
-use crate::{Call, Result};
+use crate::{Call, Result, to_nix};
 
 const FILE: &CStr = c"file";
 const OTHER: &CStr = c"other";
@@ -150,8 +150,4 @@ fn enter(namespace: &UserNs, with_uid: bool) -> nix::Result<()> {
 
 fn set_attribute<const N: usize>(file: OwnedFd, name: &CStr, words: [u32; N]) -> rustix::io::Result<()> {
     fs::fsetxattr(file, name, words.map(u32::to_le_bytes).as_flattened(), XattrFlags::empty())
-}
-
-fn to_nix(errno: rustix::io::Errno) -> Errno {
-    Errno::from_raw(errno.raw_os_error())
 }

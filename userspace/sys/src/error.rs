@@ -56,8 +56,13 @@ pub fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 }
 
 /// This crate's interface speaks of nix's errors alone.
-pub(crate) fn to_nix(errno: rustix::io::Errno) -> Errno {
+pub fn to_nix(errno: rustix::io::Errno) -> Errno {
     Errno::from_raw(errno.raw_os_error())
+}
+
+/// For a caller that speaks of rustix's.
+pub fn from_nix(errno: Errno) -> rustix::io::Errno {
+    rustix::io::Errno::from_raw_os_error(errno as i32)
 }
 
 /// Takes ownership of the descriptor that a call returned.

@@ -14,6 +14,7 @@ use fuser::{
     LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty,
     ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
+use isons_sys::from_nix;
 use isons_sys::inode::{FdLink, link_to};
 use rustix::buffer::spare_capacity;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RawDir, SeekFrom, StatFs, XattrFlags};
@@ -87,10 +88,6 @@ pub(crate) fn tell_sizes(sizes: Result<StatFs>, reply: ReplyStatfs) {
         let [block, name, fragment] = [it.f_bsize, it.f_namelen, it.f_frsize].map(|size| size as u32);
         reply.statfs(it.f_blocks, it.f_bfree, it.f_bavail, it.f_files, it.f_ffree, block, name, fragment)
     });
-}
-
-fn from_nix(errno: nix::errno::Errno) -> Errno {
-    Errno::from_raw_os_error(errno as i32)
 }
 
 fn open_flags(flags: i32) -> OFlags {

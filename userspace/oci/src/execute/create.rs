@@ -1,7 +1,5 @@
 //! `create` and `run`.
 
-use std::fs::File;
-use std::io::Write;
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
 
@@ -9,7 +7,6 @@ use anyhow::{Context, Result, ensure};
 use isons_idmap::Printable;
 use isons_sys::ns::{INITIAL_INODE, UserNs};
 use isons_sys::owned_ns::OwnedNs;
-use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::space::Space;
 use super::stage::Stage;
@@ -20,7 +17,7 @@ use crate::args::Line;
 use crate::config::{Config, Spec};
 use crate::crun::{Crun, State};
 use crate::facts::{self, Facts, Handles};
-use crate::files::open_path;
+use crate::files::{in_memory, open_path};
 use crate::overlay::EngineOverlay;
 use crate::plan::host::{self, Need};
 use crate::plan::{Namespace, Plan, devices, init_system};
@@ -90,12 +87,9 @@ fn leave_to_crun(crun: &Crun<'_>, line: &Line, bundle: &Path) -> Result<u8> {
     }
     let mut config = Config::read(bundle)?;
     config.remove_empty_io_limits();
-    // crun inherits the copy, so nothing is left to remove.
-    let copy = memfd_create("config.json", MemfdFlags::empty()).context("cannot copy the config")?;
-    let mut copy = File::from(copy);
-    copy.write_all(&serde_json::to_vec(&config.edited)?).context("cannot copy the config")?;
+    let (_file, path) = in_memory(&config.edited).context("cannot copy the config")?;
     let mut line = line.clone();
-    line.options.set("config", format!("/proc/self/fd/{}", copy.as_raw_fd()));
+    line.options.set("config", path);
     crun.replace_us(&line)
 }
 
@@ -203,5 +197,5 @@ fn start(crun: &Crun<'_>, line: &Line, reserved: &mut Reserved) -> Result<u8> {
         }
         Lock::take()?.save(record)
     })?;
-    nodes::reclaim_null(&plan.standard_nodes, space).map(|()| status)
+    nodes::reclaim_null(space).map(|()| status)
 }

@@ -12,7 +12,7 @@ use nix::unistd::chown;
 
 use super::space::Space;
 use crate::files::open_path;
-use crate::plan::Node;
+use crate::plan::{Node, devices};
 
 /// Makes the node on the stage, and returns a detached mount of it.
 pub(super) fn make(node: &Node, space: &Space) -> Result<Mount> {
@@ -21,21 +21,21 @@ pub(super) fn make(node: &Node, space: &Space) -> Result<Mount> {
 }
 
 /// Puts each node where crun takes it from. The volumes must be staged already, since none is to get these.
-pub(super) fn provide(for_binds: &[Node], standard: &[Node], space: &Space) -> Result<()> {
+pub(super) fn provide(for_binds: &[Node], space: &Space) -> Result<()> {
     for node in for_binds {
         make(node, space)?.attach(open_path(&node.staged)?)?;
     }
-    for node in standard {
+    for node in &devices::standard() {
         make(node, space)?.attach(open_path(&node.device.path)?)?;
     }
     Ok(())
 }
 
 /// A crun before 1.24 gives the container's /dev/null to its user, if that is one of the standard streams.
-pub(super) fn reclaim_null(standard: &[Node], space: &Space) -> Result<()> {
+pub(super) fn reclaim_null(space: &Space) -> Result<()> {
     let (uid, gid) = space.root().unwrap_or((0.into(), 0.into()));
-    let null = standard.iter().filter(|node| node.device.path == Path::new("/dev/null"));
-    null.map(|node| &node.staged).try_for_each(|staged| Ok(chown(staged, Some(uid), Some(gid))?))
+    let null = devices::standard().into_iter().find(|node| node.device.path == Path::new("/dev/null"));
+    null.map_or(Ok(()), |node| Ok(chown(&node.staged, Some(uid), Some(gid))?))
 }
 
 /// A tmpfs has no idmapped mounts before Linux 6.3, so the node gets its owner's host ids wherever there are such.

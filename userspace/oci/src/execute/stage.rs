@@ -64,7 +64,7 @@ impl<'a> Stage<'a> {
         }
         self.trees.close(&self.mounts.left_to_crun);
         set_flags(root, &self.mounts.root_flags)?;
-        nodes::provide(&plan.nodes, &plan.standard_nodes, self.trees.space)?;
+        nodes::provide(&plan.nodes, self.trees.space)?;
         // crun copies the root with the whole mount namespace, which locks it, but takes these one by one.
         if self.mounts.attachments.iter().any(|attachment| matches!(attachment.target, Target::Apart { .. })) {
             let apart = open_path(STAGED_MOUNTS)?;

@@ -26,6 +26,9 @@ use crate::plan::Flags;
 use crate::process::wait_until;
 use crate::store::Key;
 
+/// How the source of each of our mounts begins.
+const SOURCE_START: &str = "isons:";
+
 /// How long a call of the engine's that is under way may hold up a start or a removal.
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -44,7 +47,7 @@ pub(super) struct StandIn {
 
 /// What the mount table shows as the source of the view and of the bar.
 fn source(key: &Key) -> String {
-    format!("isons:{}", key.name())
+    format!("{SOURCE_START}{}", key.name())
 }
 
 pub(super) fn begin(key: &Key, overlay: &EngineOverlay) -> Result<StandIn> {
@@ -131,7 +134,8 @@ pub(super) fn recover(key: &Key) -> Option<EngineOverlay> {
 }
 
 pub(super) fn is_bar(mount: &mount_table::Entry) -> bool {
-    mount.fs_type == "tmpfs" && mount.source.as_ref().is_some_and(|it| it.as_encoded_bytes().starts_with(b"isons:"))
+    mount.fs_type == "tmpfs"
+        && mount.source.as_ref().is_some_and(|it| it.as_encoded_bytes().starts_with(SOURCE_START.as_bytes()))
 }
 
 /// With its file, locked.

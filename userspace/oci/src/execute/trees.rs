@@ -97,7 +97,7 @@ impl<'a> Trees<'a> {
                 let path = CString::new(path.as_os_str().as_bytes()).map_err(|_| Errno::EINVAL)?;
                 inside::find_below(&self.space.namespace, top, &path)
             }
-            opened => opened.map_err(|errno| Errno::from_raw(errno.raw_os_error())),
+            opened => opened.map_err(isons_sys::to_nix),
         }
     }
 

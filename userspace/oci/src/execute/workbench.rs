@@ -21,7 +21,7 @@ use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, setns};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::Pid;
-use rustix::fs::{AtFlags, OFlags, StatxFlags, statx};
+use rustix::fs::OFlags;
 
 use super::mount_namespace::WayBack;
 use super::podman_copy;
@@ -141,7 +141,5 @@ fn copy_mounts(from: &Path, to: &Path) -> Result<()> {
 /// Its file system and inode, if `file` is the root of a mount.
 fn top_of_a_mount(file: &OwnedFd) -> Result<Option<(u64, u64)>> {
     let position = Position::of(file)?;
-    // It comes unasked, and a relay refuses whoever asks from outside.
-    let inode = statx(file, c"", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?.stx_ino;
-    Ok(position.is_top.then_some((position.device, inode)))
+    Ok(position.is_top.then_some((position.device, position.inode)))
 }

@@ -43,7 +43,7 @@ impl Node {
 }
 
 /// The nodes that are to cover the host's standard ones on the stage, so that crun takes those.
-pub(super) fn standard() -> Vec<Node> {
+pub(crate) fn standard() -> Vec<Node> {
     let device = |path: &str, major, minor| Device {
         path: path.into(),
         kind: "c".to_owned(),

@@ -40,7 +40,6 @@ pub(crate) struct Plan {
     pub(crate) mounts: Mounts,
     /// Those that crun is to bind, for the config's devices.
     pub(crate) nodes: Vec<Node>,
-    pub(crate) standard_nodes: Vec<Node>,
     /// What must be set from outside, in a network namespace that the engine has lent.
     pub(crate) sysctls: BTreeMap<String, String>,
     /// Whether podman manages the container, and so may copy files from within its mount namespace.
@@ -68,16 +67,7 @@ impl Plan {
         process::raise_limits(&config.spec.process, &mut config.edited["process"]);
         suit_crun(&mut config);
         let is_podmans = config.spec.annotations.get("io.container.manager").is_some_and(|name| name == "libpod");
-        Ok(Self {
-            namespace,
-            mounts,
-            nodes,
-            standard_nodes: devices::standard(),
-            sysctls,
-            is_podmans,
-            has_hooks,
-            config: config.edited,
-        })
+        Ok(Self { namespace, mounts, nodes, sysctls, is_podmans, has_hooks, config: config.edited })
     }
 }
 

@@ -76,12 +76,14 @@ pub fn entry_of(file: impl AsFd) -> Result<Entry> {
 }
 
 /// Where a file is among the mounts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug)]
 pub struct Position {
     /// As [`Entry::id`].
     pub mount: u64,
     /// As [`Entry::device`], if the file is a directory.
     pub device: u64,
+    /// The file's own number.
+    pub inode: u64,
     /// Whether the file is the root of that mount.
     pub is_top: bool,
 }
@@ -95,6 +97,7 @@ impl Position {
         Ok(Self {
             mount: found.stx_mnt_id,
             device: makedev(found.stx_dev_major, found.stx_dev_minor),
+            inode: found.stx_ino,
             is_top: found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
         })
     }
