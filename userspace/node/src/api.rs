@@ -26,7 +26,8 @@ pub(crate) struct Api {
 impl Api {
     pub(crate) fn of_this_pod() -> Result<Self> {
         let variable = |name| env::var(name).with_context(|| format!("cannot read {name}; this runs only in a pod"));
-        let (host, port) = (variable("KUBERNETES_SERVICE_HOST")?, variable("KUBERNETES_SERVICE_PORT")?);
+        let host = variable("KUBERNETES_SERVICE_HOST")?;
+        let port = variable("KUBERNETES_SERVICE_PORT")?;
         let host = if host.contains(':') { format!("[{host}]") } else { host };
         let read = |name| {
             let path = Path::new(CREDENTIALS).join(name);
@@ -38,7 +39,12 @@ impl Api {
                 roots.push(certificate);
             }
         }
-        let tls = TlsConfig::builder().root_certs(RootCerts::new_with_certs(&roots)).build();
+        #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it is the one library that we link")]
+        let provider = rustls::crypto::ring::default_provider();
+        let tls = TlsConfig::builder()
+            .unversioned_rustls_crypto_provider(provider.into())
+            .root_certs(RootCerts::new_with_certs(&roots))
+            .build();
         let config = Agent::config_builder().tls_config(tls).timeout_global(Some(TIMEOUT));
         Ok(Self {
             agent: config.proxy(None).max_redirects(0).http_status_as_error(false).build().into(),
