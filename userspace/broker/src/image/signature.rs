@@ -11,6 +11,8 @@ use isons_idmap::Printable;
 use isons_sys::Call as _;
 use ring::digest;
 use ring::signature::{self as scheme, UnparsedPublicKey, VerificationAlgorithm};
+use rustls_pki_types::CertificateDer;
+use rustls_pki_types::pem::PemObject;
 use serde::Deserialize;
 use x509_cert::Certificate;
 use x509_cert::der::oid::db::rfc5911::ID_MESSAGE_DIGEST;
@@ -128,12 +130,56 @@ fn trusted_keys() -> Vec<Vec<u8>> {
 
 /// Of the first certificate in a PEM file, or of a DER one.
 fn public_key(file: &[u8]) -> Option<Vec<u8>> {
-    let text = isons_idmap::text::decode(file);
-    let body = text.split_once("-----BEGIN CERTIFICATE-----").and_then(|(_, rest)| rest.split_once('-'));
-    let der = match body {
-        Some((base64, _)) => Base64::decode_vec(&base64.replace(char::is_whitespace, "")).ok()?,
-        None => file.to_vec(),
-    };
+    let unindented = Vec::from_iter(isons_idmap::text::decode(file).lines().map(str::trim)).join("\n");
+    let der = CertificateDer::from_pem_slice(unindented.as_bytes()).unwrap_or_else(|_| file.into());
     let key = Certificate::from_der(&der).ok()?.tbs_certificate.subject_public_key_info;
     key.subject_public_key.as_bytes().map(<[u8]>::to_vec)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIRST: &str = "\
+-----BEGIN CERTIFICATE-----
+MIHSMIGFAhQilBBiYLYfH//WfhSjuLck5UDVQTAFBgMrZXAwDDEKMAgGA1UEAwwB
+MTAeFw0yNzAxMDIxMjM1MzNaFw0yNzAyMDExMjM1MzNaMAwxCjAIBgNVBAMMATEw
+KjAFBgMrZXADIQCKK9KaK4LrM7EtDlqtM8DjknvepL+7wZRfA438Mm7AQjAFBgMr
+ZXADQQAV7r0TwnI8lDyEmv1DqcigiwnxmNuH6FroWiK7lUMHfZ0lGNy/4vvaG2C0
+AhlDyLWVFTirc+kJBPJA/+W58vkI
+-----END CERTIFICATE-----
+";
+    const FIRST_KEY: &str = "iivSmiuC6zOxLQ5arTPA45J73qS/u8GUXwON/DJuwEI=";
+    const SECOND: &str = "\
+-----BEGIN CERTIFICATE-----
+MIHSMIGFAhRy7xdKmeS6leR+rx6Z03c0/UCrRjAFBgMrZXAwDDEKMAgGA1UEAwwB
+MjAeFw0yNzAxMDIxMjM1MzNaFw0yNzAyMDExMjM1MzNaMAwxCjAIBgNVBAMMATIw
+KjAFBgMrZXADIQBnqa6CY7uVj0sBKAo4/LFmlHdZ4KuNhS9a8ApGzwdIqTAFBgMr
+ZXADQQBF1nVa8IFPwT/jHKiBuehxZWoqhjZVL8VH2DNpif4zbuJjjapNcMBJKBAw
+JJZcOg1J4bg5gqUi7U8mwU8ZEAEG
+-----END CERTIFICATE-----
+";
+
+    #[test]
+    fn the_first_certificates_key_is_found_however_the_file_was_saved() {
+        let der = CertificateDer::from_pem_slice(FIRST.as_bytes()).unwrap().to_vec();
+        let utf16 = FIRST.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let texts = [
+            FIRST.trim_end().to_owned(),
+            format!("{FIRST}{SECOND}"),
+            format!("\u{feff}{FIRST}").replace('\n', "\r\n"),
+            format!("Our key:\n{FIRST}The end.").replace('\n', " \n  "),
+            SECOND.replace("CERTIFICATE", "PRIVATE KEY") + FIRST,
+        ];
+        for file in texts.map(String::into_bytes).into_iter().chain([der, utf16]) {
+            assert_eq!(public_key(&file), Some(Base64::decode_vec(FIRST_KEY).unwrap()), "{}", file.escape_ascii());
+        }
+    }
+
+    #[test]
+    fn a_damaged_certificate_gives_no_key_and_the_next_does_not_take_its_place() {
+        for file in ["", "text", &FIRST[..100], &(FIRST.replacen("MI", "M!", 1) + SECOND)] {
+            assert_eq!(public_key(file.as_bytes()), None, "{file}");
+        }
+    }
 }
