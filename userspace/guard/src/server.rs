@@ -11,7 +11,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use isons_idmap::Printable;
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, UnixListener, UnixStream};
 use tokio::sync::{Mutex, Semaphore};
 
@@ -20,6 +20,7 @@ use isons_bpf::Attempt;
 
 const MAX_CLIENTS: usize = 64;
 const MAX_REQUEST_BYTES: u64 = 16 * 1024;
+const MAX_HEADERS: usize = 100;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Where to listen: a port on loopback, `ADDRESS:PORT`, or the path of a Unix socket.
@@ -131,20 +132,31 @@ async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
     UnixListener::bind(path)
 }
 
-async fn answer(mut stream: Box<dyn Stream>, reading: &Mutex<()>, readiness: Option<Readiness>) -> io::Result<()> {
-    let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).lines();
-    let request = lines.next_line().await?.unwrap_or_default();
-    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
+/// Reads a request's head, and returns its path if it is a `GET`.
+async fn read_path(stream: impl AsyncRead + Unpin) -> io::Result<Option<String>> {
+    let mut stream = stream.take(MAX_REQUEST_BYTES);
+    let mut head = Vec::new();
+    loop {
+        let has_ended = stream.read_buf(&mut head).await? == 0;
+        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+        let mut request = httparse::Request::new(&mut headers);
+        if request.parse(&head) != Ok(httparse::Status::Partial) || has_ended {
+            let target = request.path.filter(|_| request.method == Some("GET"));
+            return Ok(target.and_then(|target| target.split('?').next()).map(str::to_owned));
+        }
+    }
+}
 
-    let (code, body) = match request.split([' ', '?']).collect::<Vec<_>>()[..] {
-        ["GET", "/metrics", ..] => {
+async fn answer(mut stream: Box<dyn Stream>, reading: &Mutex<()>, readiness: Option<Readiness>) -> io::Result<()> {
+    let (code, body) = match read_path(&mut stream).await?.as_deref() {
+        Some("/metrics") => {
             let _one_at_a_time = reading.lock().await;
             match tokio::task::spawn_blocking(status).await? {
                 Ok(guard) => ("200 OK", metrics::render(guard.as_ref())),
                 Err(error) => ("500 Internal Server Error", format!("{error}\n")),
             }
         }
-        ["GET", "/ready", ..] if let Some(obstacle) = readiness => match obstacle() {
+        Some("/ready") if let Some(obstacle) = readiness => match obstacle() {
             None => ("200 OK", "ready\n".to_owned()),
             Some(obstacle) => ("503 Service Unavailable", format!("{obstacle}\n")),
         },
@@ -170,5 +182,27 @@ mod tests {
         for bad in ["", "65536", ":80", "socket"] {
             assert_eq!(shown(bad), None, "{bad}");
         }
+    }
+
+    #[tokio::test]
+    async fn only_a_get_has_a_path_and_it_may_come_in_pieces() {
+        for (start, rest, path) in [
+            ("GET /met", "rics?name=a HTTP/1.1\r\nHost: a\r\n\r\n", Some("/metrics")),
+            ("GET /ready HTTP/1.0\n", "", Some("/ready")),
+            ("POST /metrics HTTP/1.1\r\n", "\r\n", None),
+            ("\x16\x03\x01", "", None),
+            ("", "", None),
+        ] {
+            let found = read_path(start.as_bytes().chain(rest.as_bytes())).await.unwrap();
+            assert_eq!(found.as_deref(), path, "{start}{rest}");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_request_is_read_only_up_to_the_limit() {
+        let request = format!("GET /{}", "a".repeat(2 * MAX_REQUEST_BYTES as usize));
+        let mut unread = request.as_bytes();
+        assert_eq!(read_path(&mut unread).await.unwrap(), None);
+        assert_eq!(request.len() - unread.len(), MAX_REQUEST_BYTES as usize);
     }
 }
