@@ -98,6 +98,38 @@ fn containerds_file_keeps_every_byte() {
     }
 }
 
+#[test]
+fn inline_tables_and_dotted_keys_are_edited_once_and_come_back() {
+    let containerd = |settings: &str| format!("version = 2\n{}\n", settings.replace("CRI", &format!("{SECOND:?}")));
+    let runc = "runtime_type = 'io.containerd.runc.v2'";
+    let of_podman = [
+        "engine = { runtime = 'runc', runtimes = { runc = ['/r'] } } # Mine.\n",
+        "engine = { runtimes.runc = ['/r'], runtime = 'runc' } # Mine.\n",
+        "engine = {} # Mine.\n",
+        "# Mine.\nengine.runtime = 'runc'\nengine.runtimes.runc = ['/r']\n",
+        "[engine]\nruntimes = { runc = ['/r'] } # Mine.\n",
+    ];
+    let of_containerd = [
+        "plugins = { CRI.containerd.default_runtime_name = 'a' } # Mine.".to_owned(),
+        "plugins = {} # Mine.".to_owned(),
+        format!("[plugins]\n# Mine.\nCRI.containerd = {{ runtimes.runc.{runc}, snapshotter = 'a' }}"),
+        format!("[plugins.CRI.containerd]\nruntimes.runc = {{ {runc} }} # Mine."),
+        format!("[plugins.CRI]\ncontainerd = {{\n  # Mine.\n  runtimes = {{ runc = {{ {runc} }} }},\n}}"),
+    ];
+    let of_podman = of_podman.map(|text| ("podman", PODMAN, text.to_owned()));
+    let of_containerd = of_containerd.map(|text| ("containerd", CONTAINERD, containerd(&text)));
+    for (engine, file, text) in of_podman.into_iter().chain(of_containerd) {
+        let root = Root::new(POOL).with(file, &text);
+        let install = || root.run(&format!("oci install {engine} --default --json")).json();
+        assert_eq!(install()["default"], true, "{text}");
+        assert_eq!(install()["changed"], false, "{text}");
+        let written = root.read(file);
+        assert!(written.contains("# Mine.") && written.contains("/usr/bin/isons-oci"), "{written}");
+        root.ok(&format!("oci uninstall {engine}"));
+        assert_eq!(root.read(file), text, "{written}");
+    }
+}
+
 fn handler(text: &str, plugin: &str) -> Value {
     let settings: Value = toml::from_str(text).unwrap_or_else(|error| panic!("{error} in {text}"));
     settings["plugins"][plugin]["containerd"]["runtimes"]["isons"].clone()
