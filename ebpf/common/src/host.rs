@@ -4,7 +4,7 @@ use core::ops::ControlFlow;
 
 use crate::table::Memory;
 use crate::{
-    CgroupPath, Event, EventKey, Guard, Kind, Lineage, Map, MapLayout, Namespace, Note, Part, Rule, RuleSet, Totals,
+    CgroupPath, Event, EventKey, Guard, Kind, Lineage, Map, MapLayout, Namespace, Part, Request, Rule, RuleSet, Totals,
     Write, Writer,
 };
 
@@ -53,11 +53,11 @@ pub trait Tables {
     fn relieve_reserve(&mut self, ns: &u64);
 
     /// A place in the list of all namespaces that have a record. `None` beyond its capacity.
-    fn roll(&mut self, position: u32) -> Option<&mut u64>;
-    /// A loader changes this number after it has left notes. Reading it is cheaper than asking an empty queue.
-    fn bell(&self) -> u64;
+    fn record_list(&mut self, position: u32) -> Option<&mut u64>;
+    /// A loader changes this number after it has left requests. Reading it is cheaper than asking an empty queue.
+    fn request_stamp(&self) -> u64;
     /// The loader's next request.
-    fn take_note(&mut self, note: &mut Note) -> bool;
+    fn take_request(&mut self, request: &mut Request) -> bool;
 
     fn rule(&self, index: u32) -> Option<&Rule>;
     fn rules_of_owner(&self, owner: &u64) -> Option<&RuleSet>;

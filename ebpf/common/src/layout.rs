@@ -53,7 +53,7 @@ pub struct Usage {
     pub unrecorded_quota: u64,
     /// How many writes have begun.
     pub passes: u64,
-    /// Not zero while notes may be left, or a sweep that one asked for is unfinished.
+    /// Not zero while requests may be left, or a sweep that one asked for is unfinished.
     pub unsettled: u64,
 }
 
@@ -141,7 +141,7 @@ impl Namespace {
     pub fn to_adopt(address: u64, inode: u32, pid: u32, by_root: bool, cgroup: CgroupPath) -> Self {
         let lineage = Lineage { inode, ..Lineage::NONE };
         // Nobody saw whether it was entered.
-        Self { entered: address, lineage, pid, by_root: by_root.into(), cgroup, ..Note::SWEEP.record }
+        Self { entered: address, lineage, pid, by_root: by_root.into(), cgroup, ..Request::SWEEP.record }
     }
 
     #[inline(always)]
@@ -168,19 +168,19 @@ impl Namespace {
     }
 }
 
-/// How many notes the queue holds.
-pub const NOTES: u32 = 256;
+/// How many requests the queue holds.
+pub const MAX_REQUESTS: u32 = 256;
 
 /// A request of the loader's. Only the programs change the tables, under the kernel's mutex.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
-pub struct Note {
+pub struct Request {
     /// Of the namespace to adopt.
     pub address: u64,
     pub record: Namespace,
 }
 
-impl Note {
+impl Request {
     /// Asks for every record to be visited.
     pub const SWEEP: Self = Self {
         address: 0,

@@ -83,7 +83,7 @@ impl<H: Host> Guard<'_, H> {
     /// If the namespace is freed meanwhile, this reads nonsense, but nobody takes it for a live holder.
     #[inline(always)]
     fn adopt(&mut self) {
-        if !self.work.noted && !self.work.subject.holds_ids() {
+        if !self.work.has_request && !self.work.subject.holds_ids() {
             // The record may be that of an earlier namespace with the same address and inode.
             H::call(self, Part::Describe);
             self.enrol();
@@ -96,7 +96,7 @@ impl<H: Host> Guard<'_, H> {
         self.work.shortage = if self.is_waiting() { Reason::NONE } else { self.shortage() };
         if self.work.shortage == Reason::NONE {
             self.claim_map();
-        } else if self.work.noted {
+        } else if self.work.has_request {
             self.count_unrecorded();
         }
     }

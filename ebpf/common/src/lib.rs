@@ -41,7 +41,7 @@ pub use ids::{Extent, Ids, Kind, MAX_EXTENTS, Map};
 pub use journal::{Event, EventKey, MAX_EVENTS, Party, Reason, Totals, Writer};
 pub use judge::Verdict;
 pub use layout::{
-    CAST_PLACEHOLDER, Landmarks, Lineage, NOTES, Namespace, Note, Offsets, Settings, Usage, Write, control,
+    CAST_PLACEHOLDER, Landmarks, Lineage, MAX_REQUESTS, Namespace, Offsets, Request, Settings, Usage, Write, control,
 };
 pub use part::Part;
 pub use sharing::{MAX_RULES, Rule, RuleSet};

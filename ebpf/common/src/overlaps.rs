@@ -118,7 +118,7 @@ impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     fn take_waiting_sibling(&mut self) {
         let work = &mut *self.work;
-        let Some(&mut holder) = self.host.roll(work.backlog.records_left) else { return };
+        let Some(&mut holder) = self.host.record_list(work.backlog.records_left) else { return };
         work.search.holder = holder;
         let Some(record) = self.host.namespace(&work.search.holder) else { return };
         let kind = work.editor.claimant.kind;

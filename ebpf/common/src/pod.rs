@@ -2,7 +2,7 @@
 
 #![allow(unsafe_code)]
 
-use crate::{Event, EventKey, Landmarks, Namespace, Note, Offsets, Rule, RuleSet, Settings, Totals, Usage};
+use crate::{Event, EventKey, Landmarks, Namespace, Offsets, Request, Rule, RuleSet, Settings, Totals, Usage};
 
 macro_rules! pod {
     ($($layout:ty),*) => {$(
@@ -11,7 +11,7 @@ macro_rules! pod {
     )*};
 }
 
-pod!(Event, EventKey, Landmarks, Namespace, Note, Offsets, Rule, RuleSet, Settings, Totals, Usage);
+pod!(Event, EventKey, Landmarks, Namespace, Request, Offsets, Rule, RuleSet, Settings, Totals, Usage);
 
 /// These sizes are the sums of the fields, and part of the pinned format.
 const _: () = assert!(size_of::<Namespace>() == 384 && size_of::<Event>() == 608 && size_of::<Totals>() == 48);

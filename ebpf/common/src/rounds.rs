@@ -11,18 +11,18 @@ use core::ops::ControlFlow::{Break, Continue};
 
 use crate::{Guard, Host, Kind, Part, copy};
 
-/// How many notes one write takes, and how many records it visits for a sweep that the loader asked for, so that it
-/// does not hold the mutex for long.
-const CHORES_PER_WRITE: u32 = 4096;
+/// How many requests one write takes, and how many records it visits for a sweep that the loader asked for, so that
+/// it does not hold the mutex for long.
+const MAX_STEPS_PER_WRITE: u32 = 4096;
 
-/// The progress through the roll, which lists every namespace that has a record.
+/// The progress through the list of every namespace that has a record.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub(crate) struct Round {
-    /// The length of the roll.
+    /// The length of the list.
     pub(crate) records: u32,
     /// The records below this place are still to be visited.
-    hand: u32,
+    unvisited: u32,
     /// Whether someone waits for this round to end.
     urgent: bool,
     /// Whether a record has been added since the latest visits.
@@ -43,42 +43,42 @@ impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     pub fn begin(&mut self) {
         self.usage.passes += 1;
-        (self.work.starved, self.work.noted) = (false, false);
+        (self.work.starved, self.work.has_request) = (false, false);
         let (target, claims) = (core::mem::take(&mut self.work.previous.target), self.work.previous.claims);
         let agrees = |kind: Kind| self.host.is_mapped(target, kind) == (claims[kind.index()] != 0);
         if target != 0 && target != self.work.write.target && !(agrees(Kind::UID) && agrees(Kind::GID)) {
             self.reconcile_both(target);
         }
 
-        let bell = self.host.bell();
-        if bell != self.work.bell || self.usage.unsettled != 0 {
-            self.work.bell = bell;
-            self.take_notes();
+        let request_stamp = self.host.request_stamp();
+        if request_stamp != self.work.request_stamp || self.usage.unsettled != 0 {
+            self.work.request_stamp = request_stamp;
+            self.take_requests();
         }
-        let notes_left = core::mem::take(&mut self.work.noted);
+        let requests_left = core::mem::take(&mut self.work.has_request);
 
         // Two visits for each new record keep the dead from piling up.
         let visits = 1 + u32::from(core::mem::take(&mut self.work.round.has_grown));
         if self.work.waiting != 0 {
             self.sweep();
         } else {
-            self.make_visits(if self.work.round.urgent { CHORES_PER_WRITE } else { visits });
+            self.make_visits(if self.work.round.urgent { MAX_STEPS_PER_WRITE } else { visits });
         }
         self.reconcile_both(self.work.write.target);
         self.shrink();
-        self.usage.unsettled = (notes_left || self.work.round.urgent).into();
+        self.usage.unsettled = (requests_left || self.work.round.urgent).into();
     }
 
-    /// Leaves `noted` set if there may be more.
+    /// Leaves `has_request` set if there may be more.
     #[inline(always)]
-    fn take_notes(&mut self) {
-        H::repeat(CHORES_PER_WRITE, self, |guard, _| {
-            H::call(guard, Part::TakeNote);
-            if !guard.work.noted {
+    fn take_requests(&mut self) {
+        H::repeat(MAX_STEPS_PER_WRITE, self, |guard, _| {
+            H::call(guard, Part::TakeRequest);
+            if !guard.work.has_request {
                 return Break(());
             }
-            guard.reconcile_both(guard.work.note.address);
-            // Most namespaces claim nothing. If this one is new, it is the last on the roll.
+            guard.reconcile_both(guard.work.request.address);
+            // Most namespaces claim nothing. If this one is new, it is the last on the list of records.
             guard.drop_if_empty(guard.work.round.records.wrapping_sub(1));
             Continue(())
         });
@@ -87,32 +87,32 @@ impl<H: Host> Guard<'_, H> {
     /// Visits every record now.
     #[inline(always)]
     pub(crate) fn sweep(&mut self) {
-        self.work.round.hand = self.work.round.records;
+        self.work.round.unvisited = self.work.round.records;
         self.make_visits(self.work.round.records);
     }
 
     #[inline(always)]
     fn make_visits(&mut self, most: u32) {
-        if self.work.round.hand == 0 {
-            self.work.round.hand = self.work.round.records;
+        if self.work.round.unvisited == 0 {
+            self.work.round.unvisited = self.work.round.records;
         }
-        H::repeat(most.min(self.work.round.hand), self, |guard, _| {
-            guard.work.round.hand -= 1;
+        H::repeat(most.min(self.work.round.unvisited), self, |guard, _| {
+            guard.work.round.unvisited -= 1;
             H::call(guard, Part::Visit);
             if guard.work.in_doubt {
                 guard.reconcile_both(guard.work.editor.claimant.ns);
-                guard.drop_if_empty(guard.work.round.hand);
+                guard.drop_if_empty(guard.work.round.unvisited);
             }
             Continue(())
         });
-        self.work.round.urgent &= self.work.round.hand != 0;
+        self.work.round.urgent &= self.work.round.unvisited != 0;
     }
 
-    /// Makes the namespace at the hand the claimant. False if its record is plainly still right.
+    /// Makes the next namespace to visit the claimant. False if its record is plainly still right.
     #[inline(always)]
     pub(crate) fn visit(&mut self) -> bool {
         let work = &mut *self.work;
-        let Some(&mut ns) = self.host.roll(work.round.hand) else { return false };
+        let Some(&mut ns) = self.host.record_list(work.round.unvisited) else { return false };
         work.editor.claimant.ns = ns;
         self.host.relieve_reserve(&work.editor.claimant.ns);
         let Some(record) = self.host.namespace(&work.editor.claimant.ns) else { return true };
@@ -121,25 +121,27 @@ impl<H: Host> Guard<'_, H> {
         !(settled && !record.is_trial() && self.host.is_alive(ns, inode) && self.host.is_mapped(ns, kind))
     }
 
-    /// Removes the claimant's record, if it holds nothing and is at `position` on the roll.
+    /// Removes the claimant's record, if it holds nothing and is at `position` on the list of records.
     #[inline(always)]
     fn drop_if_empty(&mut self, position: u32) {
         if self.holds_ids() {
             return;
         }
         let work = &mut *self.work;
-        let Some(&mut last) = self.host.roll(work.round.records.wrapping_sub(1)) else { return };
-        let Some(place) = self.host.roll(position).filter(|place| **place == work.editor.claimant.ns) else { return };
+        let Some(&mut last) = self.host.record_list(work.round.records.wrapping_sub(1)) else { return };
+        let Some(place) = self.host.record_list(position).filter(|place| **place == work.editor.claimant.ns) else {
+            return;
+        };
         *place = last;
         work.round.records -= 1;
-        work.round.hand = work.round.hand.min(work.round.records);
+        work.round.unvisited = work.round.unvisited.min(work.round.records);
         self.host.remove_namespace(&work.editor.claimant.ns);
     }
 
     /// Whether the claimant has a record, or there is a place for one.
     #[inline(always)]
     pub(crate) fn can_enrol(&mut self) -> bool {
-        self.work.recorded || self.host.roll(self.work.round.records).is_some()
+        self.work.recorded || self.host.record_list(self.work.round.records).is_some()
     }
 
     /// Stores the subject as the claimant's record, unless that holds ids already. False if there is no room.
@@ -155,7 +157,7 @@ impl<H: Host> Guard<'_, H> {
             }
             return true;
         }
-        let Some(place) = self.host.roll(work.round.records) else { return false };
+        let Some(place) = self.host.record_list(work.round.records) else { return false };
         *place = work.editor.claimant.ns;
         work.recorded = self.host.add_namespace(&work.editor.claimant.ns, &work.subject);
         work.round.records += u32::from(work.recorded);
@@ -163,17 +165,18 @@ impl<H: Host> Guard<'_, H> {
         work.recorded
     }
 
-    /// Gives the namespace in the loader's next note a record, or begins the sweep that it asks for.
+    /// Gives the namespace in the loader's next request a record, or begins the sweep that it asks for.
     #[inline(always)]
-    pub(crate) fn take_note(&mut self) {
+    pub(crate) fn take_request(&mut self) {
         let work = &mut *self.work;
-        work.noted = self.host.take_note(&mut work.note);
-        if !work.noted {
-        } else if work.note.address == 0 {
-            (work.round.hand, work.round.urgent) = (work.round.records, true);
-        } else if self.host.is_alive(work.note.address, work.note.record.lineage.inode) {
-            copy(&mut work.subject, &work.note.record);
-            (work.editor.claimant.ns, work.subject.claims, work.subject.waiting) = (work.note.address, [0; 2], [0; 2]);
+        work.has_request = self.host.take_request(&mut work.request);
+        if !work.has_request {
+        } else if work.request.address == 0 {
+            (work.round.unvisited, work.round.urgent) = (work.round.records, true);
+        } else if self.host.is_alive(work.request.address, work.request.record.lineage.inode) {
+            copy(&mut work.subject, &work.request.record);
+            (work.editor.claimant.ns, work.subject.claims, work.subject.waiting) =
+                (work.request.address, [0; 2], [0; 2]);
             work.recorded = self.host.namespace(&work.editor.claimant.ns).is_some();
             H::call(self, Part::Describe);
             self.usage.unrecorded_full += u64::from(!self.enrol());

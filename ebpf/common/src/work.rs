@@ -5,7 +5,7 @@ use core::ops::ControlFlow::{Break, Continue};
 use crate::index::{Editor, Search};
 use crate::overlaps::Backlog;
 use crate::rounds::{Previous, Round};
-use crate::{Event, Extent, Host, Ids, Map, Namespace, Note, Part, Reason, Settings, Stack, Usage, Write};
+use crate::{Event, Extent, Host, Ids, Map, Namespace, Part, Reason, Request, Settings, Stack, Usage, Write};
 
 /// One generation of the guard. The caller holds the kernel's `userns_state_mutex`.
 pub struct Guard<'a, H> {
@@ -21,14 +21,14 @@ pub struct Work {
     pub write: Write,
     pub stack: Stack,
     pub(crate) previous: Previous,
-    /// What the bell showed when notes were last looked for.
-    pub(crate) bell: u64,
+    /// The stamp when requests were last looked for.
+    pub(crate) request_stamp: u64,
 
     /// The namespace in hand is `editor.claimant`, and this is its record.
     pub(crate) subject: Namespace,
     /// The holder that it is being compared with.
     pub(crate) other: Namespace,
-    pub(crate) note: Note,
+    pub(crate) request: Request,
     pub(crate) round: Round,
     pub(crate) editor: Editor,
     pub(crate) search: Search,
@@ -65,8 +65,8 @@ pub struct Work {
     pub(crate) recorded: bool,
     /// By kind, whether the subject is alive and has a map.
     pub(crate) mapped: [bool; 2],
-    /// Whether a note named the subject.
-    pub(crate) noted: bool,
+    /// Whether a request named the subject.
+    pub(crate) has_request: bool,
     /// Whether the record that was visited may no longer agree with the kernel.
     pub(crate) in_doubt: bool,
     /// Whether the kernel has had no memory during this write.
@@ -84,10 +84,10 @@ impl Work {
             write: Write::default(),
             stack: Stack::EMPTY,
             previous: Previous::default(),
-            bell: 0,
-            subject: Note::SWEEP.record,
-            other: Note::SWEEP.record,
-            note: Note::SWEEP,
+            request_stamp: 0,
+            subject: Request::SWEEP.record,
+            other: Request::SWEEP.record,
+            request: Request::SWEEP,
             round: Round::default(),
             editor: Editor::NEW,
             search: Search::default(),
@@ -110,7 +110,7 @@ impl Work {
             found: false,
             recorded: false,
             mapped: [false; 2],
-            noted: false,
+            has_request: false,
             in_doubt: false,
             starved: false,
             rule_found: false,

@@ -32,7 +32,7 @@ pub(crate) struct Lease {
 /// A cgroup's id, and the uid and gid that had it before.
 pub(crate) type Cgroup = (u64, u32, u32);
 
-/// A lease of version 0.1.0 starts with none of these.
+/// Format v1 allows a lease without these, which then gets the defaults.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default)]
 pub(crate) struct Details {

@@ -40,13 +40,13 @@ impl Peer {
 pub(crate) struct Connections(Mutex<HashMap<u32, usize>>);
 
 /// A place in [`Connections`], given up when dropped.
-pub(crate) struct Seat {
+pub(crate) struct ConnectionPermit {
     connections: Arc<Connections>,
     account: u32,
 }
 
 impl Connections {
-    pub(crate) fn admit(self: &Arc<Self>, account: u32, per_user: usize) -> Result<Seat> {
+    pub(crate) fn admit(self: &Arc<Self>, account: u32, per_user: usize) -> Result<ConnectionPermit> {
         let mut open = lock(&self.0);
         let held = |account| open.get(&account).copied().unwrap_or(0);
         let together = match account {
@@ -61,11 +61,11 @@ impl Connections {
         }
         *open.entry(account).or_default() += 1;
         let connections = Arc::clone(self);
-        Ok(Seat { connections, account })
+        Ok(ConnectionPermit { connections, account })
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
         let mut open = lock(&self.connections.0);
         match open.get_mut(&self.account) {

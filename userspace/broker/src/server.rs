@@ -90,13 +90,13 @@ async fn accept(listener: UnixListener, broker: Arc<Broker>, connections: Arc<Co
             }
         };
         match connections.admit(peer.account, broker.limits.connections) {
-            Ok(seat) => {
+            Ok(permit) => {
                 let broker = Arc::clone(&broker);
                 spawn_blocking(move || {
                     if let Err(error) = serve(&broker, peer, socket) {
                         tracing::debug!("hung up on uid {}: {error}", peer.uid);
                     }
-                    drop(seat);
+                    drop(permit);
                 });
             }
             Err(refusal) => turn_away(socket, refusal),

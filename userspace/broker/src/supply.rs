@@ -22,10 +22,10 @@ use crate::{Error, HOST_NAMESPACE, Size, leftovers, lock, nsresourced};
 pub(crate) struct Supply {
     pub(crate) bounds: Bounds,
     host: Host,
-    stock: Mutex<Stock>,
+    free_ids: Mutex<FreeIds>,
 }
 
-struct Stock {
+struct FreeIds {
     pools: Pools,
     reservations: Reservations,
     sightings: Sightings,
@@ -41,8 +41,8 @@ impl Supply {
     ) -> std::result::Result<Self, Error> {
         let pools = Pools::new(&bounds, lent, fastrand::usize(..));
         let reservations = Reservations::new(Host::new(None)?);
-        let stock = Mutex::new(Stock { pools, reservations, sightings, is_current: false });
-        Ok(Self { bounds, host: Host::new(None)?, stock })
+        let free_ids = Mutex::new(FreeIds { pools, reservations, sightings, is_current: false });
+        Ok(Self { bounds, host: Host::new(None)?, free_ids })
     }
 
     /// Refuses if a directory service may hold the ids. No lookup could rule that out: SSSD, for one, gives an
@@ -64,7 +64,7 @@ impl Supply {
         if start.is_none() {
             // Leases and sightings only add up. A sweep and a scan drop the namespaces that have gone since.
             broker.sweep();
-            lock(&self.stock).is_current = false;
+            lock(&self.free_ids).is_current = false;
             start = self.take_free(size, &broker.leases)?;
         }
         let start = start.ok_or_else(|| {
@@ -82,7 +82,7 @@ impl Supply {
         // systemd's dynamic users share the pool of single ids, and have no namespace to show for it.
         let mut accounts = Vec::new();
         let taken = loop {
-            let taken = lock(&self.stock).take(size, leases);
+            let taken = lock(&self.free_ids).take(size, leases);
             match taken {
                 Ok(Some(id)) if size == Size::Single && is_account(id) => accounts.push(id),
                 _ => break taken,
@@ -93,7 +93,7 @@ impl Supply {
     }
 
     pub(crate) fn give_back(&self, ids: Range<u32>) {
-        lock(&self.stock).pools.give_back(ids.start);
+        lock(&self.free_ids).pools.give_back(ids.start);
     }
 
     /// Whether systemd-nsresourced has mapped any of a new lease's ranges. Once the lease is recorded, it learns of
@@ -102,14 +102,14 @@ impl Supply {
         if lease.ranges().next().is_none() || !nsresourced::await_its_call()? {
             return Ok(false);
         }
-        let mut stock = lock(&self.stock);
-        stock.refresh(leases)?;
-        Ok(lease.ranges().any(|ids| stock.pools.is_mapped(&ids)))
+        let mut free_ids = lock(&self.free_ids);
+        free_ids.refresh(leases)?;
+        Ok(lease.ranges().any(|ids| free_ids.pools.is_mapped(&ids)))
     }
 
     /// Keeps the queue of sightings from filling up between calls.
     pub(crate) fn catch_up(&self, leases: &Mutex<Leases>) {
-        if let Err(error) = lock(&self.stock).note_sightings(leases) {
+        if let Err(error) = lock(&self.free_ids).note_sightings(leases) {
             tracing::warn!("{error}");
         }
     }
@@ -127,7 +127,7 @@ fn is_account(id: u32) -> bool {
     matches!(User::from_uid(id.into()), Ok(Some(_))) || matches!(Group::from_gid(id.into()), Ok(Some(_)))
 }
 
-impl Stock {
+impl FreeIds {
     fn take(&mut self, size: Size, leases: &Mutex<Leases>) -> std::result::Result<Option<u32>, Error> {
         self.refresh(leases)?;
         let reserved = self.reservations.current()?;
@@ -142,11 +142,11 @@ impl Stock {
     fn note_sightings(&mut self, leases: &Mutex<Leases>) -> std::result::Result<(), Error> {
         // An error loses sightings too.
         let was_current = std::mem::take(&mut self.is_current);
-        let news = self.sightings.collect()?;
-        for (inode, mapped) in news.mapped {
+        let new_maps = self.sightings.collect()?;
+        for (inode, mapped) in new_maps.mapped {
             not_lent(inode, mapped, leases)?.into_iter().for_each(|ids| self.pools.mark_as_mapped(ids));
         }
-        self.is_current = was_current && !news.is_incomplete;
+        self.is_current = was_current && !new_maps.is_incomplete;
         Ok(())
     }
 

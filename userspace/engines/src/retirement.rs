@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use isons_ranges::Host;
 use serde::{Deserialize, Serialize};
 
-use crate::containers::Tie;
+use crate::containers::Dependence;
 use crate::{Engine, Withdrawal, files, stand_in};
 
 const RECORD: &str = "var/lib/isons/retired.json";
@@ -91,7 +91,7 @@ fn leave(engine: Engine, host: &Host, program: &Path) -> Option<Step<Withdrawal>
     }
     if let Ok(Withdrawal { changed, dependents }) = &mut outcome {
         dependents.containers.retain_mut(|container| {
-            let Tie::Program(theirs) = &container.tie else { return true };
+            let Dependence::Program(theirs) = &container.dependence else { return true };
             container.loses_namespace = files::is_same(host, &program.with_file_name("").join(theirs), program);
             container.loses_namespace
         });

@@ -9,7 +9,7 @@ use std::path::Path;
 
 use aya::maps::HashMap;
 use isons_bpf::Attempt;
-use isons_ebpf_common::{CgroupPath, NOTES, Namespace, Note, Usage};
+use isons_ebpf_common::{CgroupPath, MAX_REQUESTS, Namespace, Request, Usage};
 use isons_sys::scan;
 
 use crate::load::Generation;
@@ -32,17 +32,17 @@ pub(crate) fn adopt(generation: &mut Generation, predecessor: Option<&Path>) -> 
         inherit(predecessor, &mut records)?;
     }
 
-    let desk = &mut generation.desk;
+    let requests = &mut generation.requests;
     // This clears the trial's records.
-    desk.request(&[Note::SWEEP])?;
-    let notes = Vec::from_iter(records.into_iter().map(|((address, _), record)| Note { address, record }));
-    for batch in notes.chunks(NOTES as usize) {
-        desk.request(batch)?;
-        if desk.usage()?.unrecorded_full != 0 {
+    requests.send(&[Request::SWEEP])?;
+    let adoptions = Vec::from_iter(records.into_iter().map(|((address, _), record)| Request { address, record }));
+    for batch in adoptions.chunks(MAX_REQUESTS as usize) {
+        requests.send(batch)?;
+        if requests.usage()?.unrecorded_full != 0 {
             break;
         }
     }
-    Ok(Adoption { usage: desk.usage()?, hidden })
+    Ok(Adoption { usage: requests.usage()?, hidden })
 }
 
 fn scan_host(generation: &mut Generation) -> Result<(Records, usize)> {

@@ -18,7 +18,7 @@ mod metrics;
 mod offsets;
 mod pins;
 mod policy;
-mod prompt;
+mod requests;
 mod scout;
 mod server;
 mod start;

@@ -11,7 +11,7 @@ use isons_ebpf_common::table::SLOTS_PER_PAGE;
 use isons_ebpf_common::{CAST_PLACEHOLDER, CgroupPath, Offsets, Rule, RuleSet, Settings};
 
 use crate::policy::Compiled;
-use crate::prompt::Desk;
+use crate::requests::RequestMaps;
 use crate::scout::{self, Scout};
 use crate::{Config, Mode, Result, pins, trial};
 
@@ -20,14 +20,14 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/gu
 const PROGRAM: &str = "isons_capable";
 /// Room for records that hold no claim any more, and have not been visited since.
 const SLACK: u32 = 4096;
-/// The maps of a generation that others read, besides those of its [`Desk`].
+/// The maps of a generation that others read, besides those of its [`RequestMaps`].
 const PINNED_MAPS: [&str; 2] = ["NAMESPACES", "RESERVE"];
 
 /// Attached and proven, but not pinned: if this is dropped or the process dies, the kernel removes it.
 pub(crate) struct Generation {
     ebpf: Ebpf,
     program: Attached,
-    pub(crate) desk: Desk,
+    pub(crate) requests: RequestMaps,
     pub(crate) scout: Scout,
     pub(crate) btf: Btf,
 }
@@ -64,7 +64,7 @@ impl Generation {
             .override_global("SETTINGS", &settings, true)
             .override_global("LANDMARKS", &landmarks, true)
             .map_max_entries("NAMESPACES", config.capacity + SLACK)
-            .map_max_entries("ROLL", config.capacity + SLACK)
+            .map_max_entries("RECORD_LIST", config.capacity + SLACK)
             .map_max_entries("BUCKETS", buckets / 2)
             .map_max_entries("PAGES", config.index_entries().div_ceil(SLOTS_PER_PAGE))
             .map_max_entries("OWNER_RULES", policy.owners.len() as u32 + 1)
@@ -77,12 +77,12 @@ impl Generation {
         let program = Attached::new(&mut ebpf, PROGRAM, "capable", &btf)?;
 
         let action = "open the guard's tables";
-        let notes = Some(take_map(&mut ebpf, "NOTES").to(action)?);
-        let bell = Some(take_map(&mut ebpf, "BELL").to(action)?);
-        let desk = Desk { usage: take_map(&mut ebpf, ".data.usage").to(action)?, notes, bell };
+        let queue = Some(take_map(&mut ebpf, "NOTES").to(action)?);
+        let stamp = Some(take_map(&mut ebpf, "BELL").to(action)?);
+        let requests = RequestMaps { usage: take_map(&mut ebpf, ".data.usage").to(action)?, queue, stamp };
         // The trial also waits for any write that the program joined half way, since it takes the same lock.
-        trial::run(&mut take_map(&mut ebpf, "TESTER").to(action)?, &desk)?;
-        Ok(Self { ebpf, program, desk, scout, btf })
+        trial::run(&mut take_map(&mut ebpf, "TESTER").to(action)?, &requests)?;
+        Ok(Self { ebpf, program, requests, scout, btf })
     }
 
     /// Lets the generation outlive this process.
@@ -92,9 +92,9 @@ impl Generation {
         for (name, map) in self.ebpf.maps().filter(|(name, _)| PINNED_MAPS.contains(name)) {
             map.pin(dir.join(name)).to(action)?;
         }
-        self.desk.usage.pin(dir.join("USAGE")).to(action)?;
-        self.desk.notes.map(|notes| notes.pin(dir.join("NOTES"))).transpose().to(action)?;
-        self.desk.bell.map(|bell| bell.pin(dir.join("BELL"))).transpose().to(action)?;
+        self.requests.usage.pin(dir.join("USAGE")).to(action)?;
+        self.requests.queue.map(|queue| queue.pin(dir.join("NOTES"))).transpose().to(action)?;
+        self.requests.stamp.map(|stamp| stamp.pin(dir.join("BELL"))).transpose().to(action)?;
         Ok(self.program.pin(&dir.join(PROGRAM))?)
     }
 }

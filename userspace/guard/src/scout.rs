@@ -9,7 +9,7 @@ use isons_bpf::{Attached, Attempt};
 use isons_ebpf_common::Landmarks;
 use isons_sys::ns::UserNs;
 
-use crate::prompt::{self, in_new_namespace};
+use crate::requests::{self, in_new_namespace};
 use crate::{Error, Result, Unsupported};
 
 pub(crate) static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/scout.bpf.o"));
@@ -29,7 +29,7 @@ impl Scout {
         let _program = Attached::new(&mut self.0, "isons_find_lock", "capable", btf)?;
         let mut from = 0;
         for _ in 0..MAX_DECOYS {
-            let found = self.search(from, prompt::prompt)?;
+            let found = self.search(from, requests::run_programs)?;
             if found.initial_ns == 0 {
                 return Err(unheard());
             } else if found.lock_owner == 0 {
@@ -47,7 +47,9 @@ impl Scout {
         let open_setgroups = |process: &Path| File::options().write(true).open(process.join("setgroups")).map(drop);
         let control = || Ok(in_new_namespace(open_setgroups)?.to("open a namespace's setgroups")?);
         for _ in 0..ROUNDS {
-            if self.search(word, control)?.lock_owner == word || self.search(word, prompt::prompt)?.lock_owner != word {
+            if self.search(word, control)?.lock_owner == word
+                || self.search(word, requests::run_programs)?.lock_owner != word
+            {
                 return Ok(false);
             }
         }

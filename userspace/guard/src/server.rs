@@ -96,14 +96,14 @@ impl MetricsServer {
     async fn run(self, readiness: Option<Readiness>) -> Infallible {
         let (clients, reading) = (Arc::new(Semaphore::new(MAX_CLIENTS)), Arc::new(Mutex::new(())));
         loop {
-            let seat = Arc::clone(&clients).acquire_owned().await;
+            let permit = Arc::clone(&clients).acquire_owned().await;
             match self.accept().await {
                 Ok(stream) => {
                     let (reading, readiness) = (Arc::clone(&reading), readiness.clone());
                     tokio::spawn(async move {
                         // A client that fails or dawdles is simply dropped.
                         let _ = tokio::time::timeout(CLIENT_TIMEOUT, answer(stream, &reading, readiness)).await;
-                        drop(seat);
+                        drop(permit);
                     });
                 }
                 Err(error) => {

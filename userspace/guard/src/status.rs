@@ -6,11 +6,11 @@ use std::path::Path;
 
 use aya::maps::Array;
 use aya::programs::{ProgramInfo, loaded_programs};
-use isons_ebpf_common::{Note, Totals, Usage};
+use isons_ebpf_common::{Request, Totals, Usage};
 use serde::Serialize;
 
 use crate::config::Manifest;
-use crate::prompt::Desk;
+use crate::requests::RequestMaps;
 use crate::{Config, Mode, Result, pins, support};
 use isons_bpf::Attempt;
 
@@ -73,9 +73,9 @@ pub struct Writes {
 pub fn status() -> Result<Option<Running>> {
     pins::read_active(|dir| {
         if usage(dir)?.namespaces != 0 {
-            let (notes, bell) = (pins::open(dir, "NOTES").ok(), pins::open(dir, "BELL").ok());
+            let (queue, stamp) = (pins::open(dir, "NOTES").ok(), pins::open(dir, "BELL").ok());
             // If this process may not make a namespace, the counts include some that have died.
-            let _ = Desk { usage: pins::open(dir, "USAGE")?, notes, bell }.request(&[Note::SWEEP]);
+            let _ = RequestMaps { usage: pins::open(dir, "USAGE")?, queue, stamp }.send(&[Request::SWEEP]);
         }
         let Manifest { version, config, programs, .. } = Manifest::read(dir)?;
         let (usage, totals) = (usage(dir)?, totals()?);

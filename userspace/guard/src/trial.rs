@@ -11,17 +11,17 @@ use aya::maps::{Array, MapData};
 use isons_bpf::Attempt;
 use nix::unistd::{getegid, gettid};
 
-use crate::prompt::{Desk, in_new_namespace};
+use crate::requests::{RequestMaps, in_new_namespace};
 use crate::{Result, Unsupported, scout};
 
-pub(crate) fn run(tester: &mut Array<MapData, u32>, desk: &Desk) -> Result<()> {
+pub(crate) fn run(tester: &mut Array<MapData, u32>, requests: &RequestMaps) -> Result<()> {
     let action = "try the guard out";
     let write = |process: &Path| fs::write(process.join("gid_map"), format!("0 {} 1", getegid()));
     tester.set(0, gettid().as_raw().cast_unsigned(), 0).to(action)?;
     let (free, overlapping) = in_new_namespace(|holder| (write(holder), in_new_namespace(write)))?;
     tester.set(0, 0, 0).to(action)?;
 
-    if desk.usage()?.passes == 0 {
+    if requests.usage()?.passes == 0 {
         return Err(scout::unheard());
     }
     let fault = match (free.map_err(|error| error.kind()), overlapping?.map_err(|error| error.kind())) {

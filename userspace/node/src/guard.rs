@@ -21,7 +21,7 @@ pub struct GuardValues {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Earlier {
+struct EarlierGuard {
     version: u32,
     /// `None` if no guard was running.
     config: Option<Config>,
@@ -46,7 +46,7 @@ impl GuardValues {
     }
 }
 
-impl Earlier {
+impl EarlierGuard {
     fn read() -> Result<Option<Self>> {
         let Some(bytes) = state::read(FILE)? else { return Ok(None) };
         let earlier: Self = serde_json::from_slice(&bytes).context("cannot read which guard the node had before")?;
@@ -69,9 +69,9 @@ impl Earlier {
 pub(crate) fn start(values: &GuardValues) -> Result<Config> {
     let running = isons_guard::settings()?;
     let config = values.over(running.clone())?;
-    let own = Earlier::read()?.map_or(running.clone(), |earlier| earlier.own(running));
+    let own = EarlierGuard::read()?.map_or(running.clone(), |earlier| earlier.own(running));
     // Until it is known which of the two is in force, neither counts as the administrator's.
-    let mut earlier = Earlier { version: VERSION, config: own, applied: None };
+    let mut earlier = EarlierGuard { version: VERSION, config: own, applied: None };
     earlier.write()?;
     put_in_force(config.clone())?;
     earlier.applied = Some(config.clone());
@@ -89,7 +89,7 @@ fn put_in_force(config: Config) -> Result<()> {
 
 /// Leaves the guard alone if no pod has started it since the boot.
 pub(crate) fn restore() -> Result<()> {
-    let Some(earlier) = Earlier::read()? else { return Ok(()) };
+    let Some(earlier) = EarlierGuard::read()? else { return Ok(()) };
     match earlier.own(isons_guard::settings()?) {
         Some(config) => put_in_force(config),
         None => Ok(isons_guard::stop().map(|_| tracing::info!("the guard is removed"))?),
@@ -119,10 +119,10 @@ mod tests {
     fn a_guard_that_the_administrator_started_after_the_charts_is_the_nodes_own() {
         let charts = Some(config(Mode::Audit, "compatible", 7));
         let later = Some(config(Mode::Enforce, "strict", 7));
-        let earlier = || Earlier { version: VERSION, config: None, applied: charts.clone() };
+        let earlier = || EarlierGuard { version: VERSION, config: None, applied: charts.clone() };
         assert_eq!(earlier().own(charts.clone()), None);
         assert_eq!(earlier().own(later.clone()), later);
-        let released: Earlier = serde_json::from_str(r#"{"version":1,"config":null}"#).unwrap();
+        let released: EarlierGuard = serde_json::from_str(r#"{"version":1,"config":null}"#).unwrap();
         assert_eq!(released.own(charts), None);
     }
 }

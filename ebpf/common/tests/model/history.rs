@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use isons_ebpf_common::{CgroupPath, Extent, Ids, Kind, Namespace, Note, Rule, Settings, Usage};
+use isons_ebpf_common::{CgroupPath, Extent, Ids, Kind, Namespace, Request, Rule, Settings, Usage};
 
 use crate::machine::{Guarded, INITIAL, Machine, Maps, Userns};
 
@@ -96,7 +96,7 @@ impl History {
         for (&ns, found) in machine.namespaces.iter().filter(|(ns, _)| **ns != INITIAL) {
             let cgroup = CgroupPath::new(found.cgroup.as_bytes());
             let record = Namespace::to_adopt(ns, found.lineage.inode, 0, found.lineage.owner == 0, cgroup);
-            machine.maps.notes.push_back(Note { address: ns, record });
+            machine.maps.requests.push_back(Request { address: ns, record });
         }
         self.guard = Guarded::new(std::mem::replace(machine, Machine::new()), self.settings);
         self.guard.settle();

@@ -27,12 +27,12 @@ pub(crate) struct Userns {
 #[derive(Default)]
 pub(crate) struct Maps {
     pub(crate) records: HashMap<u64, Namespace>,
-    pub(crate) roll: HashMap<u32, u64>,
+    pub(crate) record_list: HashMap<u32, u64>,
     pub(crate) heap: Heap,
     pub(crate) buckets: HashMap<u32, SlotNumber>,
     pub(crate) pages: HashMap<u32, Page>,
-    pub(crate) notes: VecDeque<Note>,
-    pub(crate) bell: u64,
+    pub(crate) requests: VecDeque<Request>,
+    pub(crate) request_stamp: u64,
     pub(crate) lookups: u64,
 }
 
@@ -163,8 +163,8 @@ impl Guarded {
 
     /// As the loader does, with a malformed write.
     pub(crate) fn settle(&mut self) {
-        self.machine.maps.notes.push_back(Note::SWEEP);
-        self.machine.maps.bell += 1;
+        self.machine.maps.requests.push_back(Request::SWEEP);
+        self.machine.maps.request_stamp += 1;
         let blank = self.machine.create(INITIAL, 0, "/");
         assert_eq!(self.begin(blank).usage.unsettled, 0);
         self.machine.free(blank);
@@ -281,16 +281,16 @@ impl Tables for &mut Machine {
 
     fn relieve_reserve(&mut self, _: &u64) {}
 
-    fn roll(&mut self, position: u32) -> Option<&mut u64> {
-        (position < 10_000).then(|| self.maps.roll.entry(position).or_default())
+    fn record_list(&mut self, position: u32) -> Option<&mut u64> {
+        (position < 10_000).then(|| self.maps.record_list.entry(position).or_default())
     }
 
-    fn bell(&self) -> u64 {
-        self.maps.bell
+    fn request_stamp(&self) -> u64 {
+        self.maps.request_stamp
     }
 
-    fn take_note(&mut self, note: &mut Note) -> bool {
-        self.maps.notes.pop_front().map(|next| *note = next).is_some()
+    fn take_request(&mut self, request: &mut Request) -> bool {
+        self.maps.requests.pop_front().map(|next| *request = next).is_some()
     }
 
     fn rule(&self, index: u32) -> Option<&Rule> {

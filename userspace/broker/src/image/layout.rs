@@ -4,7 +4,7 @@ use std::fs::File;
 
 use super::designator::{self, Designator, ESP, Part, Tree};
 use super::gpt::{Partition, Table};
-use super::policy::{Policy, Present};
+use super::policy::{Policy, PresentPartition};
 use super::signature::Signed;
 use super::{ROOT_HASH, content, unsigned, verity_failure};
 use crate::refusal::{Refusal, Result};
@@ -22,7 +22,7 @@ pub(super) struct Span<'a> {
 }
 
 /// What the caller brought beside the image.
-pub(super) struct Vouchers {
+pub(super) struct VerityArguments {
     /// In lower-case hex.
     pub(super) root_hash: Option<String>,
     /// The same root hash, with a signature.
@@ -43,14 +43,14 @@ pub(super) struct Volume<'a> {
 pub(super) fn single_volume<'a>(
     data: Span<'a>,
     hashes: Span<'a>,
-    vouchers: &Vouchers,
+    verity_arguments: &VerityArguments,
     policy: &Policy,
 ) -> Result<Volume<'a>> {
-    if vouchers.root_hash.is_none() {
+    if verity_arguments.root_hash.is_none() {
         return Err(Refusal::invalid(ROOT_HASH, "hashes in a file of their own need a root hash"));
     }
     policy.judge_single()?;
-    let signed = vouchers.signed.clone().ok_or_else(|| unsigned("the root hash came without a signature"))?;
+    let signed = verity_arguments.signed.clone().ok_or_else(|| unsigned("the root hash came without a signature"))?;
     Ok(Volume { tree: Tree::Root, partition: None, data, hashes, signed })
 }
 
@@ -58,19 +58,19 @@ pub(super) fn single_volume<'a>(
 pub(super) fn volumes<'a>(
     image: &'a File,
     table: &'a Table,
-    vouchers: &Vouchers,
+    verity_arguments: &VerityArguments,
     policy: &Policy,
 ) -> Result<Vec<Volume<'a>>> {
-    let find = |designator| choose(image, table, designator, vouchers.root_hash.as_deref());
+    let find = |designator| choose(image, table, designator, verity_arguments.root_hash.as_deref());
     let mut present = Vec::new();
     for designator in Designator::all() {
-        present.extend(find(designator)?.map(|partition| Present {
+        present.extend(find(designator)?.map(|partition| PresentPartition {
             designator,
             content: content::probe(image, partition.offset),
             attributes: partition.attributes,
         }));
     }
-    let trees = policy.judge(&present, vouchers.signed.is_some())?;
+    let trees = policy.judge(&present, verity_arguments.signed.is_some())?;
 
     let (mut volumes, mut has_the_root_hash) = (Vec::new(), false);
     for &tree in &trees {
@@ -78,20 +78,20 @@ pub(super) fn volumes<'a>(
         let hashes = find(Designator::Tree(tree, Part::Hashes))?;
         let hashes = hashes.ok_or_else(|| unsigned(format_args!("the {tree} partition has no dm-verity hashes")))?;
         let brought =
-            vouchers.signed.clone().filter(|it| trees.len() == 1 || uuids(&it.root_hash).contains(&data.uuid));
+            verity_arguments.signed.clone().filter(|it| trees.len() == 1 || uuids(&it.root_hash).contains(&data.uuid));
         let signed = match (brought, find(Designator::Tree(tree, Part::Signature))?) {
             (Some(signed), _) => signed,
             (None, Some(partition)) => Signed::read(image, partition)?,
             (None, None) => return Err(unsigned(format_args!("the {tree} partition's root hash is not signed"))),
         };
-        has_the_root_hash |= vouchers.root_hash.as_ref() == Some(&signed.root_hash);
+        has_the_root_hash |= verity_arguments.root_hash.as_ref() == Some(&signed.root_hash);
         let span = |partition: &Partition| Span { file: image, offset: partition.offset, size: partition.size };
         volumes.push(Volume { tree, partition: Some(data), data: span(data), hashes: span(hashes), signed });
     }
     if volumes.is_empty() {
         let reason = format!("the image has no root or usr partition for {}", designator::architecture());
         return Err(Refusal::image("RootPartitionNotFound", reason));
-    } else if vouchers.root_hash.is_some() && !has_the_root_hash {
+    } else if verity_arguments.root_hash.is_some() && !has_the_root_hash {
         return Err(verity_failure("the image is signed for another root hash than the caller's"));
     }
     Ok(volumes)

@@ -28,7 +28,7 @@ use crate::call::{Answer, Call};
 use crate::directory;
 use crate::refusal::{Refusal, Result};
 use designator::{Designator, Part, Tree};
-use layout::{Span, Volume, Vouchers};
+use layout::{Span, VerityArguments, Volume};
 use options::MountOptions;
 use policy::Policy;
 use signature::Signed;
@@ -46,7 +46,7 @@ pub(crate) fn mount(broker: &Broker, call: &mut Call) -> Result<Answer> {
     let namespace = call.optional_namespace(broker)?;
     let policy = Policy::parse(call.take::<Option<String>>("imagePolicy")?.as_deref().unwrap_or("*"))?;
     let hashes = call.has(HASHES).then(|| call.descriptor(HASHES).map(File::from)).transpose()?;
-    let vouchers = take_vouchers(call)?;
+    let verity_arguments = take_verity_arguments(call)?;
     let options = MountOptions::take(call)?;
     // Nothing is ever writable, grown, shared or encrypted here, and no file in an image is looked at.
     for moot in ["readOnly", "growFileSystems", "veritySharing", "relaxExtensionReleaseChecks"] {
@@ -67,12 +67,12 @@ pub(crate) fn mount(broker: &Broker, call: &mut Call) -> Result<Answer> {
     let table;
     let volumes = if let Some(hashes) = &hashes {
         fields["sectorSize"] = 512.into();
-        vec![layout::single_volume(whole, readable(hashes, HASHES)?, &vouchers, &policy)?]
+        vec![layout::single_volume(whole, readable(hashes, HASHES)?, &verity_arguments, &policy)?]
     } else {
         table = gpt::read(&image, whole.size)?;
         fields["sectorSize"] = table.sector_size.into();
         fields["imageUuid"] = gpt::format_uuid(table.uuid).into();
-        layout::volumes(&image, &table, &vouchers, &policy)?
+        layout::volumes(&image, &table, &verity_arguments, &policy)?
     };
     let (mut partitions, mut fds) = (Vec::new(), Vec::new());
     for volume in volumes {
@@ -91,7 +91,7 @@ pub(crate) fn mount(broker: &Broker, call: &mut Call) -> Result<Answer> {
     Ok(Answer { fields, fds })
 }
 
-fn take_vouchers(call: &mut Call) -> Result<Vouchers> {
+fn take_verity_arguments(call: &mut Call) -> Result<VerityArguments> {
     let root_hash = call.take::<Option<String>>(ROOT_HASH)?.map(|text| text.to_ascii_lowercase());
     if root_hash.as_deref().is_some_and(|text| !signature::is_root_hash(text)) {
         return Err(Refusal::invalid(ROOT_HASH, "a root hash has at least 32 hexadecimal digits"));
@@ -102,7 +102,7 @@ fn take_vouchers(call: &mut Call) -> Result<Vouchers> {
             Refusal::invalid(SIGNATURE, "a signature is under 32 KiB, in base64, and needs verityRootHash")
         })
     });
-    Ok(Vouchers { signed: signed.transpose()?, root_hash })
+    Ok(VerityArguments { signed: signed.transpose()?, root_hash })
 }
 
 fn mount_device(

@@ -54,7 +54,7 @@ const GPT_READ_ONLY: u64 = 1 << 60;
 
 /// A partition of the image, as far as a policy cares.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Present {
+pub(super) struct PresentPartition {
     pub(super) designator: Designator,
     pub(super) content: Content,
     pub(super) attributes: u64,
@@ -103,7 +103,7 @@ impl Policy {
     /// Judges an image with these partitions, and returns the trees that the policy lets be used.
     ///
     /// `is_signed_apart` says that the caller brought a signature of its own.
-    pub(super) fn judge(&self, partitions: &[Present], is_signed_apart: bool) -> Result<Vec<Tree>> {
+    pub(super) fn judge(&self, partitions: &[PresentPartition], is_signed_apart: bool) -> Result<Vec<Tree>> {
         let find = |designator| partitions.iter().find(|partition| partition.designator == designator);
         let is_used = |designator| find(designator).is_some() && self.allowed(designator) & OPEN & !IGNORE != 0;
         for designator in Designator::all() {
@@ -238,7 +238,7 @@ mod tests {
 
     /// Judges a signed squashfs root, beside a home partition with this content.
     fn verdict(policy: &str, home: Option<Content>) -> Result<Vec<Tree>> {
-        let present = |name, content| Present {
+        let present = |name, content| PresentPartition {
             designator: Designator::named(name).unwrap(),
             content,
             attributes: GPT_READ_ONLY,

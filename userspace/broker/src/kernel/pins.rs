@@ -25,7 +25,7 @@ pub(super) fn make_directories() -> Result<(PathBuf, PathBuf), Error> {
     Ok((tables, links))
 }
 
-/// Version 0.1.0 had a queue of sightings here. It holds nothing that a daemon needs at its start.
+/// A directory of format v1 may have a queue of sightings. It holds nothing that a daemon needs at its start.
 pub(super) fn remove_retired_tables(directory: &Path) -> isons_sys::Result<()> {
     let path = directory.join("SIGHTINGS");
     isons_sys::unless_missing(fs::remove_file(&path)).map(drop).to(format_args!("remove {}", path.display()))

@@ -20,7 +20,7 @@ pub(crate) struct Sightings {
 
 /// What happened since the last look.
 #[derive(Default)]
-pub(crate) struct News {
+pub(crate) struct NewMaps {
     /// The inode of each namespace that may have got a map, and the host ids that it maps now.
     pub(crate) mapped: Vec<(u32, Vec<Range<u32>>)>,
     /// Whether there were too many, so that some are missing.
@@ -29,9 +29,9 @@ pub(crate) struct News {
 
 impl Sightings {
     /// Covers every map that was written before the call.
-    pub(crate) fn collect(&mut self) -> Result<News, Error> {
-        let mut news = News { is_incomplete: self.lost.get(&0, 0)? != 0, ..News::default() };
-        if news.is_incomplete {
+    pub(crate) fn collect(&mut self) -> Result<NewMaps, Error> {
+        let mut new_maps = NewMaps { is_incomplete: self.lost.get(&0, 0)? != 0, ..NewMaps::default() };
+        if new_maps.is_incomplete {
             self.lost.set(0, 0, 0)?;
         }
         let mut sighted = BTreeSet::new();
@@ -42,15 +42,15 @@ impl Sightings {
                 sighting => sighted.insert(sighting?),
             };
         }
-        if news.is_incomplete || !sighted.is_empty() {
+        if new_maps.is_incomplete || !sighted.is_empty() {
             wait_for_writers()?;
         }
         for [address, inode] in sighted {
             if let Some(namespace) = self.inspector.read(address, inode as u32)? {
-                news.mapped.push((inode as u32, namespace.host_ids()?));
+                new_maps.mapped.push((inode as u32, namespace.host_ids()?));
             }
         }
-        Ok(news)
+        Ok(new_maps)
     }
 }
 

@@ -78,8 +78,8 @@ pub(super) fn run(
         }
     }
 
-    let news = sightings.collect()?;
-    if !news.is_incomplete && !news.mapped.contains(&(inode, vec![ID..ID + 1; 2])) {
+    let new_maps = sightings.collect()?;
+    if !new_maps.is_incomplete && !new_maps.mapped.contains(&(inode, vec![ID..ID + 1; 2])) {
         return failed(Hook::capable, "did not report a new map".into());
     }
     Ok(stage.set(0, [IN_FORCE, 0, 0], 0)?)

@@ -6,13 +6,13 @@ use toml::{Table, Value};
 
 use super::config::Config;
 use super::handler::{self, Plugin};
-use super::{Place, Wish};
+use super::{Place, WantedHandler};
 
 const NEWEST_VERSION: i64 = 4;
 const ASK: &str = "or run the command where containerd is installed, without --root";
 
 /// `old` with the handler.
-pub(super) fn install(old: &Config, wish: Wish<'_>) -> Result<Config> {
+pub(super) fn install(old: &Config, wanted: WantedHandler<'_>) -> Result<Config> {
     let mut bare = old.without_handler()?;
     bare.0[0].edit(handler::add_version)?;
     let files = bare.0.iter().map(|file| Ok(file.document()?.settings().clone())).collect::<Result<Vec<_>>>()?;
@@ -23,12 +23,12 @@ pub(super) fn install(old: &Config, wish: Wish<'_>) -> Result<Config> {
     files.iter().for_each(|settings| merge(&mut merged, settings));
     // containerd 1 reads only version 2, and lets the last file replace the plugin's whole table.
     let overrides = |settings: &Table| match plugin {
-        Plugin::NEWEST => wish.is_default && plugin.default_name(settings).is_some(),
+        Plugin::NEWEST => wanted.is_default && plugin.default_name(settings).is_some(),
         _ => plugin.is_in(settings),
     };
     let place = Place { file: files.iter().rposition(overrides).unwrap_or(0), plugin };
     let later = old.place()?.filter(|found| found.plugin == plugin && found.file > place.file);
-    old.with_handler(later.unwrap_or(place), &wish.like(plugin.model(&merged)))
+    old.with_handler(later.unwrap_or(place), &wanted.like(plugin.model(&merged)))
 }
 
 fn plugin(config: &Config, files: &[Table]) -> Result<Plugin> {

@@ -44,12 +44,12 @@ struct Place {
 
 /// What was asked for.
 #[derive(Clone, Copy)]
-struct Wish<'a> {
+struct WantedHandler<'a> {
     program: &'a str,
     is_default: bool,
 }
 
-impl<'a> Wish<'a> {
+impl<'a> WantedHandler<'a> {
     fn like(self, model: toml::Table) -> Handler<'a> {
         Handler { program: self.program, is_default: self.is_default, model }
     }
@@ -63,7 +63,7 @@ impl Containerd {
             let old = Config::read(host, &self.config)?;
             let is_default = as_default || old.entry()?.is_some_and(|(_, (_, is_default))| is_default);
             let daemon = Daemon::find(host, &self.unit)?;
-            let new = old.granting(Wish { program, is_default }, daemon.as_ref())?;
+            let new = old.with_wanted(WantedHandler { program, is_default }, daemon.as_ref())?;
             self.record(host)?;
             Ok(Installation { changed: new.write(host, &old)?, checked: daemon.is_some() })
         })
@@ -126,10 +126,10 @@ impl Config {
         Ok(program.map(|program| (self.0[file].path.clone(), (program, is_default == Some(true)))))
     }
 
-    fn granting(&self, wish: Wish<'_>, daemon: Option<&Daemon>) -> Result<Self> {
+    fn with_wanted(&self, wanted: WantedHandler<'_>, daemon: Option<&Daemon>) -> Result<Self> {
         let new = match daemon {
-            Some(daemon) => trial::install(daemon, self, wish),
-            None => inference::install(self, wish),
+            Some(daemon) => trial::install(daemon, self, wanted),
+            None => inference::install(self, wanted),
         };
         new.with_context(|| format!("{} is left as it was", Printable::path(&self.main().path)))
     }
@@ -179,7 +179,7 @@ pub(crate) fn retire(host: &Host, stand_in: &str) -> Result<bool> {
         Some(Place { file, plugin }) => new.0[file].edit(|it| handler::set_program(it, plugin, stand_in))?,
         None => {
             let daemon = Daemon::find(host, &Containerd::recorded(host)?.unit)?;
-            new = old.granting(Wish { program: stand_in, is_default: false }, daemon.as_ref())?;
+            new = old.with_wanted(WantedHandler { program: stand_in, is_default: false }, daemon.as_ref())?;
         }
     }
     new.write(host, &old)

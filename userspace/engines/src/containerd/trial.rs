@@ -9,17 +9,17 @@ use toml::{Table, Value};
 use super::config::Config;
 use super::daemon::Daemon;
 use super::handler::{self, DEFAULT, Handler, Plugin, SYSTEMD_CGROUP};
-use super::{Place, Wish};
+use super::{Place, WantedHandler};
 use crate::NAME;
 
 /// `old` with the handler.
-pub(super) fn install(daemon: &Daemon, old: &Config, wish: Wish<'_>) -> Result<Config> {
+pub(super) fn install(daemon: &Daemon, old: &Config, wanted: WantedHandler<'_>) -> Result<Config> {
     let on_disk = daemon.settings_on_disk(old)?;
     handler::check_enabled(&on_disk)?;
     let settings_with =
         |config: &Config| if config == old { Ok(on_disk.clone()) } else { daemon.settings_with(config) };
     let before = settings_with(&old.without_handler()?)?;
-    let handler = wish.like(Plugin::of(&before).model(&before));
+    let handler = wanted.like(Plugin::of(&before).model(&before));
 
     let mut first_failure = None;
     for place in places(old)? {

@@ -4,7 +4,7 @@ use anyhow::Result;
 use isons_ranges::Host;
 
 use super::tasks::{self, Task};
-use super::{Container, Tie, bolt};
+use super::{Container, Dependence, bolt};
 use crate::{Containerd, NAME, files};
 
 /// Has a directory for each pod, until that is removed.
@@ -18,7 +18,7 @@ pub(super) fn containers(host: &Host) -> Result<Vec<Container>> {
     let tasks = tasks::all(host)?;
     let mut containers = pods(host, &tasks)?;
     let others = tasks.into_iter().filter(|task| !MANAGED.contains(&task.namespace.as_str()));
-    containers.extend(others.map(|task| Container::new(&task.id, &task.id, Tie::Program(task.program))));
+    containers.extend(others.map(|task| Container::new(&task.id, &task.id, Dependence::Program(task.program))));
     Ok(containers)
 }
 
@@ -36,7 +36,7 @@ fn pods(host: &Host, tasks: &[Task]) -> Result<Vec<Container>> {
         let name = format!("{}/{}", names["namespace"].as_str()?, names["name"].as_str()?);
         // A pod that got the runtime as the default names no handler.
         let is_ours = pod["RuntimeHandler"] == NAME || tasks.iter().any(|task| task.id == id);
-        is_ours.then(|| Container::new(id, &name, Tie::Name))
+        is_ours.then(|| Container::new(id, &name, Dependence::Name))
     });
     Ok(pods.collect())
 }

@@ -29,12 +29,12 @@ pub struct Container {
     /// Whether it will run without its user namespace from its next start.
     pub loses_namespace: bool,
     #[serde(skip)]
-    pub(crate) tie: Tie,
+    pub(crate) dependence: Dependence,
 }
 
 /// How a container depends on the runtime.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Tie {
+pub(crate) enum Dependence {
     /// The engine's config says which program starts it.
     Name,
     /// The engine must know the name, though the runtime gives it no namespace. Rootless containers are such.
@@ -54,8 +54,8 @@ pub struct Dependents {
 }
 
 impl Container {
-    fn new(id: &str, name: &str, tie: Tie) -> Self {
-        Self { id: id.to_owned(), name: name.to_owned(), loses_namespace: tie == Tie::Name, tie }
+    fn new(id: &str, name: &str, dependence: Dependence) -> Self {
+        Self { id: id.to_owned(), name: name.to_owned(), loses_namespace: dependence == Dependence::Name, dependence }
     }
 }
 
@@ -83,15 +83,15 @@ impl Dependents {
 
     /// Whether one is known to need the runtime's entry in the engine's config.
     pub(crate) fn need_the_name(&self) -> bool {
-        self.containers.iter().any(|container| !matches!(container.tie, Tie::Program(_)))
+        self.containers.iter().any(|container| !matches!(container.dependence, Dependence::Program(_)))
     }
 }
 
 /// The programs that containers and builds will run again whatever any config says. Each is a path or a bare name.
 pub(crate) fn held_programs(host: &Host) -> Result<Vec<PathBuf>> {
     let of_tasks = tasks::all(host)?.into_iter().map(|task| task.program);
-    let of_podman = Dependents::of(Engine::Podman, host).containers.into_iter().filter_map(|it| match it.tie {
-        Tie::Program(program) => Some(program),
+    let of_podman = Dependents::of(Engine::Podman, host).containers.into_iter().filter_map(|it| match it.dependence {
+        Dependence::Program(program) => Some(program),
         _ => None,
     });
     let BuildKit { program, running, .. } = BuildKit::of(host)?;

@@ -8,7 +8,7 @@ use isons_idmap::Printable;
 use isons_ranges::Host;
 use serde::Deserialize;
 
-use super::{Container, Tie, bolt, is_runtime, sqlite};
+use super::{Container, Dependence, bolt, is_runtime, sqlite};
 use crate::{NAME, files, processes};
 
 /// podman reads the first that exists.
@@ -33,9 +33,9 @@ pub(super) fn containers(host: &Host) -> Vec<Result<Vec<Container>>> {
     let graph_root = PathBuf::from(setting("graphroot").unwrap_or(GRAPH_ROOT.into()));
     // A transient store has its database here.
     let run_root = PathBuf::from(setting("runroot").unwrap_or(RUN_ROOT.into()));
-    let roots = [graph_root, run_root].map(|store| in_store(host, &store, &Tie::Name));
+    let roots = [graph_root, run_root].map(|store| in_store(host, &store, &Dependence::Name));
     let users = rootless_stores(host, setting("rootless_storage_path").as_deref());
-    let users = users.iter().map(|store| in_store(host, store, &Tie::NameOnly));
+    let users = users.iter().map(|store| in_store(host, store, &Dependence::NameOnly));
     roots.into_iter().chain(users).chain([Ok(running(host))]).collect()
 }
 
@@ -61,16 +61,16 @@ fn rootless_stores(host: &Host, pattern: Option<&str>) -> BTreeSet<PathBuf> {
     stores.filter(|store| files::exists(host, store)).collect()
 }
 
-/// `by_name` is the tie of a container in it that has the runtime's name.
-fn in_store(host: &Host, store: &Path, by_name: &Tie) -> Result<Vec<Container>> {
+/// `by_name` is the dependence of a container in it that has the runtime's name.
+fn in_store(host: &Host, store: &Path, by_name: &Dependence) -> Result<Vec<Container>> {
     let configs = sqlite_configs(host, store)?.into_iter().chain(bolt_configs(host, store)?);
     let containers = configs.filter_map(|Config { id, name, runtime }| {
-        let tie = match runtime.as_str() {
+        let dependence = match runtime.as_str() {
             NAME => by_name.clone(),
-            program if is_runtime(program.as_ref()) => Tie::Program(program.into()),
+            program if is_runtime(program.as_ref()) => Dependence::Program(program.into()),
             _ => return None,
         };
-        Some(Container::new(&id, &name, tie))
+        Some(Container::new(&id, &name, dependence))
     });
     Ok(containers.collect())
 }
@@ -111,11 +111,11 @@ fn running(host: &Host) -> Vec<Container> {
         // A monitor outlives its container by moments, and the bundle does not.
         option("-b").filter(|bundle| files::exists(host, bundle.as_ref()))?;
         let is_told_the_name = words.windows(3).any(|it| it == ["--runtime", FOR_PODMAN, NAME]);
-        let tie = match is_runtime(option("-r")?.as_ref()) {
-            true => Tie::Name,
-            false => is_told_the_name.then_some(Tie::NameOnly)?,
+        let dependence = match is_runtime(option("-r")?.as_ref()) {
+            true => Dependence::Name,
+            false => is_told_the_name.then_some(Dependence::NameOnly)?,
         };
-        Some(Container::new(option("-c")?, option("-n")?, tie))
+        Some(Container::new(option("-c")?, option("-n")?, dependence))
     });
     containers.collect()
 }

@@ -7,8 +7,8 @@ use aya_ebpf::maps::{Array, HashMap, LpmTrie, Queue};
 use isons_ebpf_common::index::Key;
 use isons_ebpf_common::table::{Heap, Memory, Page, SlotNumber};
 use isons_ebpf_common::{
-    CgroupPath, Event, EventKey, Guard, MAX_EVENTS, MAX_RULES, Namespace, Note, Rule, RuleSet, Tables, Totals, Usage,
-    Work,
+    CgroupPath, Event, EventKey, Guard, MAX_EVENTS, MAX_RULES, Namespace, Request, Rule, RuleSet, Tables, Totals,
+    Usage, Work,
 };
 
 use crate::kernel::PathBuffer;
@@ -37,7 +37,7 @@ static NAMESPACES: HashMap<u64, Namespace> = HashMap::with_max_entries(1, BPF_F_
 #[map]
 static RESERVE: HashMap<u64, Namespace> = HashMap::with_max_entries(2048, 0);
 #[map]
-static ROLL: Array<u64> = Array::with_max_entries(1, 0);
+static RECORD_LIST: Array<u64> = Array::with_max_entries(1, 0);
 /// In pairs, since an array's values take at least eight bytes.
 #[map]
 static BUCKETS: Array<[SlotNumber; 2]> = Array::with_max_entries(1, 0);
@@ -75,8 +75,10 @@ static RULES: Array<Rule> = Array::with_max_entries(MAX_RULES as u32, 0);
 static OWNER_RULES: HashMap<u64, RuleSet> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
 static CGROUP_RULES: LpmTrie<[u8; CgroupPath::CAPACITY], RuleSet> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
+/// The queue of requests. It and the stamp keep the names under which they are pinned.
 #[map]
-static NOTES: Queue<Note> = Queue::with_max_entries(isons_ebpf_common::NOTES, 0);
+static NOTES: Queue<Request> = Queue::with_max_entries(isons_ebpf_common::MAX_REQUESTS, 0);
+/// See [`Tables::request_stamp`].
 #[map]
 static BELL: Array<u64> = Array::with_max_entries(1, 0);
 /// The thread that is trying this generation out, or 0.
@@ -224,19 +226,21 @@ impl Tables for Bpf {
     }
 
     #[inline(always)]
-    fn roll(&mut self, position: u32) -> Option<&mut u64> {
-        value(ROLL.get_ptr_mut(position))
+    fn record_list(&mut self, position: u32) -> Option<&mut u64> {
+        value(RECORD_LIST.get_ptr_mut(position))
     }
 
     #[inline(always)]
-    fn bell(&self) -> u64 {
+    fn request_stamp(&self) -> u64 {
         BELL.get(0).copied().unwrap_or(0)
     }
 
     #[inline(always)]
-    fn take_note(&mut self, note: &mut Note) -> bool {
-        // SAFETY: `NOTES` is a queue of `Note`.
-        unsafe { bpf_map_pop_elem((&raw const NOTES).cast_mut().cast(), core::ptr::from_mut(note).cast()) as i32 == 0 }
+    fn take_request(&mut self, request: &mut Request) -> bool {
+        // SAFETY: `NOTES` is a queue of `Request`.
+        unsafe {
+            bpf_map_pop_elem((&raw const NOTES).cast_mut().cast(), core::ptr::from_mut(request).cast()) as i32 == 0
+        }
     }
 
     #[inline(always)]

@@ -38,7 +38,7 @@ parts! {
     Survey => isons_survey,
     Reconcile => isons_reconcile,
     Visit => isons_visit,
-    TakeNote => isons_take_note,
+    TakeRequest => isons_take_request,
     Prepare => isons_prepare,
     Describe => isons_describe,
     TakeExtent => isons_take_extent,
