@@ -24,7 +24,6 @@ pub use lockdown::{LockedDown, check_lockdown};
 
 /// Why a program is not attached, or not pinned.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The kernel accepts no program that reads its memory.
     #[error("{0}\n  help: {fix}", fix = LockedDown::FIX)]

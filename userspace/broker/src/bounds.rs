@@ -14,7 +14,6 @@ pub struct NamedPool(Range<u32>);
 
 /// Why a text is no [`NamedPool`].
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum PoolError {
     /// It is no range of ids.
     #[error(transparent)]

@@ -15,7 +15,6 @@ use crate::{MOUNT_FILE_SYSTEM, NAMESPACE_RESOURCE, SOCKET, Size};
 
 /// Why a call to the broker failed.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum ClientError {
     /// The socket takes no connection.
     #[error(
@@ -53,7 +52,6 @@ type Result<T> = std::result::Result<T, ClientError>;
 
 /// The two ends of a veth pair. Neither is up or has an address.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Veth {
     /// The name of the end on the host.
     pub host: String,

@@ -8,7 +8,6 @@ use isons_idmap::Printable;
 
 /// Why the daemon cannot start or go on.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The process is not root, or not in the host's user namespace.
     #[error("the broker must run as root, in the host's user namespace\n  help: run `sudo isons daemon`")]

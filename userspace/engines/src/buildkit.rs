@@ -21,7 +21,6 @@ const ESCAPES: [(&str, &str); 3] = [("\\", "\\\\"), ("\"", "\\\""), ("%", "%%")]
 
 /// What runs the steps of `docker build`. `None` stands for any program but the runtime.
 #[derive(Debug, Serialize)]
-#[non_exhaustive]
 pub struct BuildKit {
     /// The drop-in of Docker's unit.
     pub file: &'static str,

@@ -39,7 +39,6 @@ const NAME: &str = "isons";
 
 /// A container engine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Engine {
     /// Docker's daemon.
     Docker,
@@ -51,7 +50,6 @@ pub enum Engine {
 
 /// The runtime as an engine's config has it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Registration {
     /// The program that the engine runs.
     pub program: PathBuf,

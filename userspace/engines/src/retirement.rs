@@ -23,7 +23,6 @@ struct Record {
 
 /// What [`retire`] or [`restore`] did to one engine.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Step<T> {
     /// The engine.
     pub engine: Engine,
@@ -35,7 +34,6 @@ pub struct Step<T> {
 
 /// What [`retire`] did.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Retirement {
     /// One for each engine that has anything to do with the program.
     pub steps: Vec<Step<Withdrawal>>,

@@ -10,7 +10,6 @@ use crate::{Engine, containerd, docker, dockerd, podman, stand_in};
 
 /// What [`Engine::withdraw`] did.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Withdrawal {
     /// Whether the engine's file changed.
     pub changed: bool,

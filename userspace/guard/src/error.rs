@@ -10,7 +10,6 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why the guard cannot be started, stopped or read. Each message ends with the next step.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The kernel lacks something.
     #[error("{0}\n  help: {fix}", fix = .0.fix())]

@@ -9,7 +9,6 @@ use serde::{Serialize, Serializer};
 
 /// A write that the guard refused, or would have.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Event {
     /// When the map was written.
     #[serde(serialize_with = "rfc3339")]
@@ -46,7 +45,6 @@ pub enum Verdict {
 /// What was wrong with the write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-#[non_exhaustive]
 pub enum Reason {
     /// A live namespace holds some of its ids.
     Overlap,
@@ -62,7 +60,6 @@ pub enum Reason {
 
 /// The process that wrote the map.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Writer {
     /// Its pid on the host.
     pub pid: u32,
@@ -74,7 +71,6 @@ pub struct Writer {
 
 /// A namespace, and some of its ids.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Party {
     /// The extent's ids, unless the guard could not find the map.
     #[serde(flatten)]

@@ -23,7 +23,6 @@ pub struct Journal {
 
 /// What one reading of the journal brings.
 #[derive(Debug, Default)]
-#[non_exhaustive]
 pub struct Batch {
     /// Oldest first.
     pub events: Vec<Event>,

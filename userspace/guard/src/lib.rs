@@ -31,7 +31,7 @@ pub use config::{Config, DEFAULT_CAPACITY, MAX_CAPACITY, Mode};
 pub use error::{Error, Result};
 pub use event::{Event, Party, Reason, Span, Verdict, Writer};
 pub use journal::{Batch, Journal};
-pub use logger::{log_events, log_events_with};
+pub use logger::log_events;
 pub use policy::{Policy, PolicyError};
 pub use server::{MetricsAddress, MetricsServer};
 pub use start::{Started, prove, start, stop, upgrade};

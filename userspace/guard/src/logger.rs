@@ -12,12 +12,8 @@ const POLL: Duration = Duration::from_millis(500);
 /// Logs each event through `tracing`, starting with those that the guard has kept.
 ///
 /// It follows the guard across restarts, and waits while none is running.
-pub async fn log_events() -> Infallible {
-    log_events_with(|_| String::new()).await
-}
-
-/// As [`log_events`], and ends each line with what `remark` says of its event.
-pub async fn log_events_with(remark: fn(&Event) -> String) -> Infallible {
+/// Each line ends with what `remark` says of its event.
+pub async fn log_events(remark: fn(&Event) -> String) -> Infallible {
     let (mut journal, mut shares) = (Journal::default(), Shares::default());
     let mut last_error = None;
     loop {

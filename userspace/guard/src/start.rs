@@ -10,7 +10,6 @@ use crate::{Config, Error, Mode, Policy, Result, status, support};
 
 /// What a start came to.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Started {
     /// False if the same programs were already in force with the same settings.
     pub changed: bool,

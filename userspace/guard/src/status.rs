@@ -16,7 +16,6 @@ use isons_bpf::Attempt;
 
 /// The guard that is in force.
 #[derive(Debug, Serialize)]
-#[non_exhaustive]
 pub struct Running {
     /// What becomes of a write that breaks the policy.
     pub mode: Mode,
@@ -57,7 +56,6 @@ pub struct Table {
 
 /// Writes that asked for more than the owner's own id, by what became of them.
 #[derive(Clone, Copy, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Writes {
     /// Overlapped nothing.
     pub allowed: u64,

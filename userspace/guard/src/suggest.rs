@@ -11,7 +11,6 @@ use crate::{Error, Event, Journal, Policy, Result, pins};
 
 /// What [`suggest`] came to.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Suggestion {
     /// The running policy, with rules for the overlaps in the events.
     pub policy: Policy,

@@ -13,7 +13,6 @@ const SCOUTS_HOOK: &str = "bpf_lsm_file_ioctl";
 
 /// What the kernel lacks.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Unsupported {
     /// Its types cannot be read, or lack a field.
     #[error(transparent)]

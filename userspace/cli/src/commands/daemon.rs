@@ -127,7 +127,7 @@ async fn serve(args: &Args, activated: Vec<OwnedFd>) -> anyhow::Result<()> {
     tokio::select! {
         ended = broker => Ok(ended?),
         never = metrics => match never {},
-        never = isons_guard::log_events() => match never {},
+        never = isons_guard::log_events(|_| String::new()) => match never {},
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     }

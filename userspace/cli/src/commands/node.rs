@@ -148,7 +148,7 @@ fn serve(options: Serve) -> anyhow::Result<()> {
         let server = MetricsServer::bind(&MetricsAddress::Tcp((address, port).into())).await?;
         tokio::select! {
             never = server.serve_with_readiness(move || obstacle(config.as_ref()?)) => match never {},
-            never = isons_guard::log_events_with(isons_node::pods_of) => match never {},
+            never = isons_guard::log_events(isons_node::pods_of) => match never {},
         }
     })
 }

@@ -15,7 +15,6 @@ const VERSION: u32 = 1;
 
 /// Where a containerd has its config, and what restarts it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Containerd {
     /// Its main file.
     pub config: PathBuf,

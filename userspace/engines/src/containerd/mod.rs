@@ -27,7 +27,6 @@ pub(crate) const BUNDLES: &str = "io.containerd.runtime.v2.task";
 
 /// What [`Containerd::install`] did.
 #[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
 pub struct Installation {
     /// Whether a file changed.
     pub changed: bool,

@@ -20,7 +20,6 @@ use crate::{BuildKit, Engine, stand_in};
 
 /// A container that needs the runtime. Its id and name are untrusted text.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Container {
     /// The engine's id for it.
     pub id: String,
@@ -45,7 +44,6 @@ pub(crate) enum Dependence {
 
 /// The containers of an engine that need the runtime.
 #[derive(Debug, Default, Serialize)]
-#[non_exhaustive]
 pub struct Dependents {
     /// By name.
     pub containers: Vec<Container>,

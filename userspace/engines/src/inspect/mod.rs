@@ -15,7 +15,6 @@ use crate::{Engine, dockerd};
 
 /// A container. All of it is untrusted text.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Inspected {
     /// The engine's id for it.
     pub id: String,
