@@ -20,7 +20,8 @@ impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     fn reconcile_unless_right(&mut self, kind: Kind) {
         let work = &mut *self.work;
-        let (claims, waiting) = (work.subject.claims[kind.index()], work.subject.waiting[kind.index()]);
+        let claims = work.subject.claims[kind.index()];
+        let waiting = work.subject.waiting[kind.index()];
         if work.mapped[kind.index()] != (claims != 0) || waiting != 0 {
             work.editor.claimant.kind = kind;
             H::call(self, Part::Reconcile);
@@ -31,7 +32,8 @@ impl<H: Host> Guard<'_, H> {
     #[inline(always)]
     pub(crate) fn survey(&mut self) {
         let work = &mut *self.work;
-        let (ns, record) = (work.editor.claimant.ns, self.host.namespace(&work.editor.claimant.ns));
+        let ns = work.editor.claimant.ns;
+        let record = self.host.namespace(&work.editor.claimant.ns);
         work.recorded = record.is_some();
         let Some(record) = record else { return };
         copy(&mut work.subject, record);
@@ -199,7 +201,8 @@ impl<H: Host> Guard<'_, H> {
     /// Changes what the subject holds of the kind in hand, and the counters. Its record stays as it is.
     #[inline(never)]
     fn change_subject(&mut self, waiting: u32, claims: i32) {
-        let (work, usage) = (&mut *self.work, &mut *self.usage);
+        let work = &mut *self.work;
+        let usage = &mut *self.usage;
         let kind = work.editor.claimant.kind.index();
         usage.namespaces -= u64::from(work.subject.holds_ids());
         work.subject.waiting[kind] = waiting;

@@ -101,7 +101,8 @@ impl<H: Host> Guard<'_, H> {
             }
         } else if backlog.held_left != 0 {
             backlog.held_left -= 1;
-            let (extent, own) = (*backlog.map.at(backlog.held_left), backlog.own);
+            let extent = *backlog.map.at(backlog.held_left);
+            let own = backlog.own;
             if extent.outside_ids().overlaps(self.work.span) && self.take(extent, own) {
                 let work = &mut *self.work;
                 copy(&mut work.search.claim, &work.editor.claim);

@@ -44,7 +44,8 @@ impl<H: Host> Guard<'_, H> {
     pub fn begin(&mut self) {
         self.usage.passes += 1;
         (self.work.starved, self.work.has_request) = (false, false);
-        let (target, claims) = (core::mem::take(&mut self.work.previous.target), self.work.previous.claims);
+        let target = core::mem::take(&mut self.work.previous.target);
+        let claims = self.work.previous.claims;
         let agrees = |kind: Kind| self.host.is_mapped(target, kind) == (claims[kind.index()] != 0);
         if target != 0 && target != self.work.write.target && !(agrees(Kind::UID) && agrees(Kind::GID)) {
             self.reconcile_both(target);
@@ -117,7 +118,8 @@ impl<H: Host> Guard<'_, H> {
         self.host.relieve_reserve(&work.editor.claimant.ns);
         let Some(record) = self.host.namespace(&work.editor.claimant.ns) else { return true };
         let kind = if record.claims[0] != 0 { Kind::UID } else { Kind::GID };
-        let (inode, settled) = (record.lineage.inode, record.holds_ids() && record.waiting == [0; 2]);
+        let inode = record.lineage.inode;
+        let settled = record.holds_ids() && record.waiting == [0; 2];
         !(settled && !record.is_trial() && self.host.is_alive(ns, inode) && self.host.is_mapped(ns, kind))
     }
 

@@ -59,7 +59,8 @@ impl Server {
     /// Serves until dropped. Leases and the fence around them outlast it.
     pub async fn run(mut self) -> Result<(), Error> {
         let _alarms = signal(SignalKind::alarm()).to("handle SIGALRM")?;
-        let (broker, connections) = (Arc::new(self.broker), Arc::<Connections>::default());
+        let broker = Arc::new(self.broker);
+        let connections = Arc::<Connections>::default();
         let mut tasks = JoinSet::new();
         for listener in self.sockets.take_listeners() {
             listener.set_nonblocking(true).to("set up a socket")?;

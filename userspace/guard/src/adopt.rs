@@ -55,7 +55,8 @@ fn scan_host(generation: &mut Generation) -> Result<(Records, usize)> {
     for found in &scan.namespaces {
         let Some(&Some(address)) = addresses.get(&found.inode) else { return Err(scout::unheard()) };
         if found.parent.is_some() && !found.is_wholly_isolated() && found.raw_maps != Default::default() {
-            let (inode, pid) = (found.inode as u32, found.pids.first().copied().unwrap_or(0));
+            let inode = found.inode as u32;
+            let pid = found.pids.first().copied().unwrap_or(0);
             let record = Namespace::to_adopt(address, inode, pid, found.owner_uid == 0, cgroup_of(pid));
             records.insert((address, inode), record);
         }

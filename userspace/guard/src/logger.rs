@@ -14,7 +14,8 @@ const POLL: Duration = Duration::from_millis(500);
 /// It follows the guard across restarts, and waits while none is running.
 /// Each line ends with what `remark` says of its event.
 pub async fn log_events(remark: fn(&Event) -> String) -> Infallible {
-    let (mut journal, mut shares) = (Journal::default(), Shares::default());
+    let mut journal = Journal::default();
+    let mut shares = Shares::default();
     let mut last_error = None;
     loop {
         let error = log_new_events(&mut journal, &mut shares, remark).err().map(|error| error.to_string());

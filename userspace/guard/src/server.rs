@@ -94,12 +94,14 @@ impl MetricsServer {
     }
 
     async fn run(self, readiness: Option<Readiness>) -> Infallible {
-        let (clients, reading) = (Arc::new(Semaphore::new(MAX_CLIENTS)), Arc::new(Mutex::new(())));
+        let clients = Arc::new(Semaphore::new(MAX_CLIENTS));
+        let reading = Arc::new(Mutex::new(()));
         loop {
             let permit = Arc::clone(&clients).acquire_owned().await;
             match self.accept().await {
                 Ok(stream) => {
-                    let (reading, readiness) = (Arc::clone(&reading), readiness.clone());
+                    let reading = Arc::clone(&reading);
+                    let readiness = readiness.clone();
                     tokio::spawn(async move {
                         // A client that fails or dawdles is simply dropped.
                         let _ = tokio::time::timeout(CLIENT_TIMEOUT, answer(stream, &reading, readiness)).await;

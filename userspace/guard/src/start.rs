@@ -85,7 +85,8 @@ fn prepare(new: u32, old: Option<u32>, manifest: &Manifest, offsets: &Offsets) -
     generation.pin(&pins::generation_dir(new))?;
     manifest.pin(&pins::generation_dir(new))?;
 
-    let (hidden, over_quota) = (adoption.hidden, adoption.usage.unrecorded_quota);
+    let hidden = adoption.hidden;
+    let over_quota = adoption.usage.unrecorded_quota;
     let warnings = [
         (hidden != 0).then(|| format!("could not look into {hidden} processes or mounts; a namespace may be missing")),
         (over_quota != 0).then(|| {

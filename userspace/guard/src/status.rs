@@ -71,12 +71,14 @@ pub struct Writes {
 pub fn status() -> Result<Option<Running>> {
     pins::read_active(|dir| {
         if usage(dir)?.namespaces != 0 {
-            let (queue, stamp) = (pins::open(dir, "NOTES").ok(), pins::open(dir, "BELL").ok());
+            let queue = pins::open(dir, "NOTES").ok();
+            let stamp = pins::open(dir, "BELL").ok();
             // If this process may not make a namespace, the counts include some that have died.
             let _ = RequestMaps { usage: pins::open(dir, "USAGE")?, queue, stamp }.send(&[Request::SWEEP]);
         }
         let Manifest { version, config, programs, .. } = Manifest::read(dir)?;
-        let (usage, totals) = (usage(dir)?, totals()?);
+        let usage = usage(dir)?;
+        let totals = totals()?;
         let Totals { allowed, shared, audited, refused, events, lost } = totals;
         Ok(Running {
             mode: config.mode,

@@ -74,7 +74,8 @@ impl History {
     fn create(&mut self) {
         let nested = self.pick(|_, _, found| !found.dying && found.maps.iter().all(|map| !map.is_empty()));
         let parent = nested.filter(|_| self.rng.bool()).unwrap_or(INITIAL);
-        let (owner, cgroup) = (self.rng.choice(OWNERS).unwrap(), self.rng.choice(["/a/", "/b/", "/c/"]).unwrap());
+        let owner = self.rng.choice(OWNERS).unwrap();
+        let cgroup = self.rng.choice(["/a/", "/b/", "/c/"]).unwrap();
         for _ in 0..self.rng.u8(1..3) {
             self.guard.machine.create(parent, owner, cgroup);
         }
@@ -149,7 +150,8 @@ impl History {
         let window = if lineage.level == 1 { 1000..1400 } else { 0..above.iter().map(|extent| extent.count).sum() };
         let mut extents: Vec<Extent> = Vec::new();
         for _ in 0..self.rng.choice([1, 1, 1, 2, 3, 7]).unwrap() {
-            let (inside, outside) = (extents.iter().map(|extent| extent.count).sum(), self.rng.u32(window.clone()));
+            let inside = extents.iter().map(|extent| extent.count).sum();
+            let outside = self.rng.u32(window.clone());
             let new = match self.rng.u8(..8) {
                 0 => Extent { inside, outside: lineage.own[0], count: self.rng.u32(1..3) },
                 1 => Extent { inside, outside: inside, count: 1 },
@@ -171,7 +173,8 @@ impl History {
     /// For each overlap with a live sibling, whether the policy allows it.
     fn overlaps(&self, ns: u64, kind: Kind, map: &[Extent]) -> Vec<bool> {
         let subject = &self.namespaces()[&ns];
-        let (parent, owner) = (subject.lineage.parent, subject.lineage.owner);
+        let parent = subject.lineage.parent;
+        let owner = subject.lineage.owner;
         let is_identity =
             |extent: &Extent| extent.count == 1 && self.down(parent, kind, extent.inside, 1) == Some(extent.outside);
         let mut verdicts = Vec::new();
@@ -226,13 +229,16 @@ fn claims<'a>(holder: &Userns, map: &'a [Extent]) -> impl Iterator<Item = &'a Ex
 }
 
 fn common(a: &Extent, b: &Extent) -> Option<(u32, u32)> {
-    let (first, end) = (a.outside.max(b.outside), (a.outside + a.count).min(b.outside + b.count));
+    let first = a.outside.max(b.outside);
+    let end = (a.outside + a.count).min(b.outside + b.count);
     (first < end).then(|| (first, end - 1))
 }
 
 /// How many writes the policy let overlap.
 fn check(settings: Settings) -> u64 {
-    let (mut shared, mut forbidden, mut while_waiting) = (0, 0, 0);
+    let mut shared = 0;
+    let mut forbidden = 0;
+    let mut while_waiting = 0;
     for seed in 0..12 {
         let mut history = History::play(seed, settings);
         history.end_all();

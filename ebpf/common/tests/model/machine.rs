@@ -106,7 +106,8 @@ impl Machine {
     fn stack(&self, extents: &[Extent]) -> [u32; 2048] {
         let mut words = [0xffff_8880; 2048];
         words[20..36].copy_from_slice(&[0, 100, 10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1]);
-        let (at, MapLayout { len, inline, forward }) = (self.map_place, self.layout);
+        let at = self.map_place;
+        let MapLayout { len, inline, forward } = self.layout;
         words[at - 4..at + 18].fill(0);
         let flat = Vec::from_iter(extents.iter().flat_map(|extent| [extent.inside, extent.outside, extent.count]));
         words[at - 3..at].copy_from_slice(flat.last_chunk().unwrap_or(&[0; 3]));

@@ -72,7 +72,8 @@ pub(super) fn volumes<'a>(
     }
     let trees = policy.judge(&present, verity_arguments.signed.is_some())?;
 
-    let (mut volumes, mut has_the_root_hash) = (Vec::new(), false);
+    let mut volumes = Vec::new();
+    let mut has_the_root_hash = false;
     for &tree in &trees {
         let Some(data) = find(Designator::Tree(tree, Part::Data))? else { continue };
         let hashes = find(Designator::Tree(tree, Part::Hashes))?;
@@ -104,7 +105,8 @@ fn choose<'a>(
     designator: Designator,
     root_hash: Option<&str>,
 ) -> Result<Option<&'a Partition>> {
-    let (kind, hidden) = (designator.partition_type(), if designator == ESP { NO_BLOCK_IO } else { NO_AUTO });
+    let kind = designator.partition_type();
+    let hidden = if designator == ESP { NO_BLOCK_IO } else { NO_AUTO };
     let mut found: Vec<_> =
         table.partitions.iter().filter(|it| Some(it.kind) == kind && it.attributes & hidden == 0).collect();
     let Designator::Tree(tree, part) = designator else { return Ok(found.first().copied()) };

@@ -74,7 +74,8 @@ pub(crate) fn mount(broker: &Broker, call: &mut Call) -> Result<Answer> {
         fields["imageUuid"] = gpt::format_uuid(table.uuid).into();
         layout::volumes(&image, &table, &verity_arguments, &policy)?
     };
-    let (mut partitions, mut fds) = (Vec::new(), Vec::new());
+    let mut partitions = Vec::new();
+    let mut fds = Vec::new();
     for volume in volumes {
         let device = verity::open(&volume, (call.peer.account, broker.limits.images))?;
         let file_system = content::file_system(device.file(), 0).filter(|name| FILE_SYSTEMS.contains(name));
@@ -84,7 +85,9 @@ pub(crate) fn mount(broker: &Broker, call: &mut Call) -> Result<Answer> {
         let mount = mount_device(device.path(), file_system, options.of(volume.tree), namespace.as_ref())?;
         partitions.push(describe(&volume, file_system, fds.len()));
         fds.push(mount.into());
-        let (tree, uid, path) = (volume.tree, call.peer.uid, device.path());
+        let tree = volume.tree;
+        let uid = call.peer.uid;
+        let path = device.path();
         broker.log.note(call.peer.account, format_args!("mounted a signed {tree} partition for uid {uid} from {path}"));
     }
     fields["partitions"] = partitions.into();

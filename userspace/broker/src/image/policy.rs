@@ -81,7 +81,8 @@ impl Policy {
             "~" => "=absent",
             rules => rules,
         };
-        let (mut rules, mut default) = (Vec::new(), None);
+        let mut rules = Vec::new();
+        let mut default = None;
         for part in text.split(':') {
             let (name, words) = part.split_once('=').ok_or_else(|| malformed("has no `=`", part))?;
             let rule = Rule::parse(words.trim_ascii())?;
@@ -164,7 +165,8 @@ impl Policy {
         if wanted.is_empty() || wanted.iter().any(|&name| Some(name) == found) {
             return Ok(());
         }
-        let (wanted, found) = (wanted.join(" or "), found.unwrap_or("none of them"));
+        let wanted = wanted.join(" or ");
+        let found = found.unwrap_or("none of them");
         Err(denied(format_args!("wants {wanted} on the {designator} partition, which has {found}")))
     }
 
@@ -283,7 +285,8 @@ mod tests {
         let service = "root=verity+signed+encrypted+encryptedwithintegrity+unprotected+absent:\
                        home=encrypted+encryptedwithintegrity+unprotected+absent:=unused+absent";
         assert_verdicts(None, &[service, "root=squashfs", "root=signed+erofs+squashfs"], &["root=signed+erofs"]);
-        let (strong, either) = (["root=open:home=encryptedwithintegrity"], ["root=open:home=encrypted"]);
+        let strong = ["root=open:home=encryptedwithintegrity"];
+        let either = ["root=open:home=encrypted"];
         assert_verdicts(Some(Content::Encrypted { with_integrity: false }), &either, &strong);
         assert_verdicts(Some(Content::Encrypted { with_integrity: true }), &[either[0], strong[0]], &[]);
     }

@@ -34,7 +34,8 @@ pub(super) fn install(old: &Config, wanted: WantedHandler<'_>) -> Result<Config>
 fn plugin(config: &Config, files: &[Table]) -> Result<Plugin> {
     let mut chosen = None;
     for (file, settings) in config.0.iter().zip(files) {
-        let (Some(version), path) = (settings.get("version"), Printable::path(&file.path)) else { continue };
+        let Some(version) = settings.get("version") else { continue };
+        let path = Printable::path(&file.path);
         let is_known = version.as_integer().is_some_and(|version| (1..=NEWEST_VERSION).contains(&version));
         ensure!(is_known, "{path} has `version = {version}`, and isons knows versions 1 to {NEWEST_VERSION}");
         let plugin = Plugin::of(settings);
