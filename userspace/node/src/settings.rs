@@ -11,6 +11,7 @@ use isons_doctor::Files;
 use isons_ranges::Host;
 use serde::{Deserialize, Serialize};
 use toml::Table;
+use toml_edit::{Document, Item, Key};
 
 const DIRECTORY: &str = "/etc/isons";
 const FILE: &str = "etc/isons/oci.toml";
@@ -80,14 +81,15 @@ fn with_values(own: Option<String>, values: &Table) -> Result<Option<String>> {
     text.extend(values.iter().map(|(key, value)| format!("{key} = {value}{ADDED}")));
     let own = own.unwrap_or_default();
     isons_oci::check_settings(own.as_bytes())?;
-    // A list may take several lines, so lines are gathered until they parse.
-    let mut statement = String::new();
+    let document = Document::parse(own.as_str())?;
+    let span = |(key, value): (&Key, &Item)| Some(key.span()?.start..value.span()?.end);
+    let replaced = Vec::from_iter(values.keys().filter_map(|name| span(document.get_key_value(name)?)));
+    let mut start = 0;
     for line in own.split_inclusive('\n') {
-        statement.push_str(line);
-        let Ok(parsed) = statement.parse::<Table>() else { continue };
-        let mark = if parsed.keys().any(|key| values.contains_key(key)) { DISPLACED } else { "" };
-        text.extend(statement.split_inclusive('\n').flat_map(|line| [mark, line]));
-        statement.clear();
+        let end = start + line.len();
+        let is_replaced = replaced.iter().any(|span| span.start < end && start < span.end);
+        text.extend([if is_replaced { DISPLACED } else { "" }, line]);
+        start = end;
     }
     Ok(Some(text))
 }
