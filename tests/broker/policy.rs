@@ -1,4 +1,6 @@
 //! The broker's verdict on an image policy is that of `systemd-dissect --validate`.
+//!
+//! Where it is meant to differ, the policy alone says so. Nothing that the broker answers decides what is expected.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -23,6 +25,31 @@ const LAYOUTS: [(&str, &str, &str); 4] = [
     ("luks-home-hidden-swap", "root", "Type=home\nLabel=luks\nGrowFileSystem=no;Type=swap\nNoAuto=yes"),
     ("usr-swap", "usr", "Type=swap"),
 ];
+
+/// These bring about each [`Case`] that a layout can have, whatever the random ones do.
+const FIXED: [&str; 10] = [
+    "root=signed:usr=signed",
+    "=open:home=absent",
+    "-",
+    "~",
+    "*",
+    "home=open:swap=open",
+    "root=encrypted+signed+absent:usr=encrypted+signed+absent:\
+     root-verity=ignore:root-verity-sig=ignore:usr-verity=ignore:usr-verity-sig=ignore",
+    "root=signed+encrypted+absent:usr=signed+encrypted+absent",
+    "root=open:usr=open:=encrypted+ignore",
+    "root=open:usr=open:=unprotected+ignore",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Case {
+    Allowed,
+    Denied,
+    /// systemd is content with any one partition, and the broker mounts only root and usr.
+    TreeIgnored,
+    /// systemd allows it against its own manual.
+    Slip,
+}
 
 fn make(tree: &str, others: &str) -> String {
     let (image, parts) = (format!("{HERE}/{}.raw", unique_name()), format!("{HERE}/parts"));
@@ -65,27 +92,39 @@ fn random_policy(random: &mut fastrand::Rng, tree: &str) -> String {
     rules.join(":")
 }
 
-/// The states that the rule for `designator` names.
+/// The states that the rule for `designator` names, if it has one of its own. A rule that names none allows all.
+fn own_states<'a>(policy: &'a str, designator: &str) -> Option<Vec<&'a str>> {
+    let words = policy.split(':').find_map(|rule| rule.strip_prefix(designator)?.strip_prefix('='))?;
+    let states: Vec<_> = words.split('+').filter(|word| STATES.contains(word)).collect();
+    Some(if states.is_empty() { vec!["open"] } else { states })
+}
+
 fn states<'a>(policy: &'a str, designator: &str) -> Vec<&'a str> {
-    let rule = |name: &str| policy.split(':').find_map(|rule| rule.strip_prefix(name)?.strip_prefix('='));
-    let words = rule(designator).or(rule("")).unwrap_or(if policy == "*" { "open" } else { "ignore" });
-    words.split('+').filter(|word| STATES.contains(word)).collect()
+    let unsaid = || vec![if policy == "*" { "open" } else { "ignore" }];
+    own_states(policy, designator).or_else(|| own_states(policy, "")).unwrap_or_else(unsaid)
+}
+
+fn allows(states: &[&str], state: &str) -> bool {
+    states.contains(&state) || states.contains(&"open")
 }
 
 fn ignores(policy: &str, tree: &str) -> bool {
-    let states = states(policy, tree);
-    !states.is_empty() && states.iter().all(|state| ["unused", "absent", "ignore"].contains(state))
+    states(policy, tree).iter().all(|state| ["unused", "absent", "ignore"].contains(state))
 }
 
-/// systemd judges a partition before and after it looks for encryption, and a different word may pass each time.
-/// So it can take a plain partition under a rule that has only `encrypted`, and the reverse, against its own manual.
-fn is_a_slip_of_systemds(policy: &str, our_reason: &str) -> bool {
-    let found = our_reason.split_once("does not allow the ").and_then(|(_, it)| it.split_once(" partition to be "));
-    found.is_some_and(|(designator, state)| {
-        let has = |word| states(policy, designator).contains(&word);
-        let other = if state == "encrypted" { "unprotected" } else { "encrypted" };
-        ["encrypted", "unprotected"].contains(&state) && has(other) && !has(state) && !has("open")
-    })
+/// Hashes without a rule of their own are used if the rule of their tree needs them, and otherwise follow the default.
+fn uses_hashes(policy: &str, tree: &str) -> bool {
+    let hashes = format!("{tree}-verity");
+    let are_needed = own_states(policy, tree).is_some_and(|own| allows(&own, "verity") || allows(&own, "signed"));
+    (are_needed && own_states(policy, &hashes).is_none()) || allows(&states(policy, &hashes), "unprotected")
+}
+
+/// systemd judges a partition before and after it looks for encryption, and a different word may pass each time. So it
+/// takes a tree whose hashes are not used if the rule has `encrypted` and a word for verity, against its own manual.
+fn is_a_slip_of_systemds(policy: &str, tree: &str) -> bool {
+    let rule = states(policy, tree);
+    let passes_twice = allows(&rule, "encrypted") && (allows(&rule, "verity") || allows(&rule, "signed"));
+    passes_twice && !allows(&rule, "unprotected") && !uses_hashes(policy, tree)
 }
 
 fn compare(layouts: &[(&str, &str, &str)], policies: usize) {
@@ -93,35 +132,43 @@ fn compare(layouts: &[(&str, &str, &str)], policies: usize) {
     let mut random = fastrand::Rng::with_seed(policies as u64);
     let mut differences = String::new();
     for &(name, tree, others) in layouts {
-        let (image, mut allowed) = (make(tree, others), 0);
-        let fixed = ["root=signed:usr=signed", "=open:home=absent", "-", "~", "*"].map(String::from);
-        for policy in fixed.into_iter().chain((0..policies).map(|_| random_policy(&mut random, tree))) {
+        let (image, mut cases) = (make(tree, others), Vec::new());
+        for policy in FIXED.map(String::from).into_iter().chain((0..policies).map(|_| random_policy(&mut random, tree)))
+        {
             let theirs = run(&["systemd-dissect", "--validate", &format!("--image-policy={policy}"), &image]);
+            let case = match theirs.status {
+                0 if ignores(&policy, tree) => Case::TreeIgnored,
+                0 if is_a_slip_of_systemds(&policy, tree) => Case::Slip,
+                0 => Case::Allowed,
+                _ => Case::Denied,
+            };
+            cases.push(case);
+            let expected = if case == Case::Allowed { "VerityFailure" } else { "DeniedByImagePolicy" };
+
             let fields = json!({ "imageFileDescriptor": 0, "imagePolicy": policy });
             let ours = broker().connect(0).call(&format!("{MOUNTS}.MountImage"), fields, &[&open(&image)]);
             let ours = ours.expect_err("there is no signature");
-            // systemd is content with any one partition, and the broker mounts only root and usr.
-            let is_allowed = theirs.status == 0 && !ignores(&policy, tree);
-            let is_stricter =
-                is_allowed && is_a_slip_of_systemds(&policy, ours.fields["reason"].as_str().unwrap_or(""));
-            let expected = if is_allowed && !is_stricter { "VerityFailure" } else { "DeniedByImagePolicy" };
             if ours.error != format!("{MOUNTS}.{expected}") {
-                differences += &format!("{name}, {policy}: {ours:?} {}\n", theirs.stderr);
+                differences += &format!("{name}, {policy}: {case:?}, but {ours:?} {}\n", theirs.stderr);
             }
-            allowed += usize::from(theirs.status == 0);
         }
-        assert!((2..policies).contains(&allowed), "{allowed} of the policies allow {name}");
+        let beside_others = (!others.is_empty()).then_some(Case::TreeIgnored);
+        for case in [Case::Allowed, Case::Denied, Case::Slip].into_iter().chain(beside_others) {
+            if !cases.contains(&case) {
+                differences += &format!("{name}: no policy is of the case {case:?}\n");
+            }
+        }
     }
     assert!(differences.is_empty(), "{differences}");
 }
 
 #[test]
 fn a_few_verdicts_are_systemds() {
-    compare(&LAYOUTS[1..2], 20);
+    compare(&LAYOUTS[1..2], 15);
 }
 
 #[test]
-#[ignore = "slow: runs systemd-dissect 400 times"]
+#[ignore = "slow: runs systemd-dissect over 400 times"]
 fn the_verdicts_on_every_layout_are_systemds() {
     compare(&LAYOUTS, 95);
 }
