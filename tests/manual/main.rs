@@ -2,22 +2,23 @@
 
 isons_tests::guest_only!();
 
+mod compose;
+mod docker;
 mod page;
+mod patched;
 mod shown;
 
-use isons_tests::Sysctl;
-
+use crate::docker::{Docker, WAIT_LIMIT, own_range};
 use crate::page::{MANUAL, examples, follow};
 
 /// `tree DIR` makes a small stand-in for a distribution. `entered PID` waits until it is in a namespace of its own.
-/// `box` gives Docker an image. `put` is the `echo` of the minimal guest, whose messages the pages show.
+/// `put` is the `echo` of the minimal guest, whose messages the pages show.
 const HELPERS: &str = r#"
     tree() {
         rm -rf $1; mkdir -p $1/bin $1/sbin; cp /bin/busybox $1/bin/sh
         printf '#!/bin/sh\necho booted\n' > $1/sbin/init; chmod +x $1/sbin/init
     }
     entered() { while [ $(readlink /proc/$1/ns/user) = $(readlink /proc/self/ns/user) ]; do sleep 0.1; done; }
-    box() { tree /srv/box; ln /srv/box/bin/sh /srv/box/bin/cat; tar -C /srv/box -c . | docker import - busybox; }
     mkdir -p /run/busybox; ln -sf /bin/busybox /run/busybox/sh
     put() { /run/busybox/sh -c 'echo "$@"' sh "$@"; }
     home() { install -d -m 700 -o ann -g ann /home/ann/trees /home/ann/src; tree /home/ann/trees/trixie; }
@@ -29,8 +30,19 @@ fn every_page_with_an_example_is_followed() {
     let mut pages: Vec<_> = pages.filter(|page| page.ends_with(".md") && !examples(page).is_empty()).collect();
     pages.sort();
     // The tool's own tests run maps.md and ranges.md.
-    let followed =
-        ["README", "broker", "containers", "exclusive", "guard", "install", "maps", "ranges", "run", "shift"];
+    let followed = [
+        "README",
+        "broker",
+        "compose",
+        "containers",
+        "exclusive",
+        "guard",
+        "install",
+        "maps",
+        "ranges",
+        "run",
+        "shift",
+    ];
     assert_eq!(pages, followed.map(|name| format!("{name}.md")));
 }
 
@@ -40,13 +52,11 @@ fn readme() {
         ("sleep 1000 &", "sleep 1000 & until pgrep -u 1000000 sleep > /dev/null; do sleep 0.1; done"),
         ("-f /dev/null &", "-f /dev/null & entered $!"),
         ("echo 0 ", "put 0 "),
-        // Docker is slow to start, and containers.md has the same commands.
-        (" && systemctl reload docker", ""),
-        ("until docker info", "true # "),
-        ("docker run", "grep -q isons-oci /etc/docker/daemon.json # "),
+        WAIT_LIMIT,
     ];
-    let setting = format!("{HELPERS} trap 'kill $!; pkill -u 1000000; isons oci uninstall docker' EXIT");
-    follow("README.md", &setting, &stand_ins, &[]);
+    let _docker = Docker::start();
+    let printed = follow("README.md", &format!("{HELPERS} trap 'kill $!; pkill -u 1000000' EXIT"), &stand_ins, &[]);
+    own_range(printed.by("docker run"));
 }
 
 #[test]
@@ -57,19 +67,15 @@ fn broker() {
 }
 
 #[test]
-#[ignore = "slow: starts Docker"]
 fn containers() {
-    let image = "systemctl start docker; box; trap 'systemctl stop docker docker.socket containerd' EXIT";
-    let limit = ("do sleep 1", "do [ $((tries += 1)) -lt 100 ] || exit 1; sleep 1");
-    follow("containers.md", &format!("{HELPERS} {image}"), &[limit], &[]);
-}
-
-#[test]
-fn exclusive() {
-    let _level = Sysctl::set("kernel.userns_exclusive", 1);
-    let stand_ins =
-        [("a=$!", "a=$!; entered $a"), ("b=$!", "b=$!; entered $b"), ("dmesg", "dmesg -t"), ("echo 0 ", "put 0 ")];
-    follow("exclusive.md", &format!("{HELPERS} trap 'kill $a $b' EXIT"), &stand_ins, &["2093809664"]);
+    let _docker = Docker::start();
+    let to_check = "echo 'ann ALL=NOPASSWD: ALL' > /etc/sudoers.d/ann; trap 'rm /etc/sudoers.d/ann' EXIT
+        docker create --name agent --pid host busybox true
+        docker create --name clock --cap-add SYS_TIME busybox true
+        docker create --name web busybox true";
+    // The check needs root, and the page shows it at a user's prompt.
+    let stand_ins = [WAIT_LIMIT, ("isons oci check", "sudo isons oci check")];
+    own_range(follow("containers.md", to_check, &stand_ins, &[]).by("docker run"));
 }
 
 #[test]
@@ -93,19 +99,6 @@ fn install() {
         trap 'cp isons isons-oci /usr/local/bin' EXIT";
     follow("install.md", setting, &[], &[]);
     assert_eq!(isons_tests::sh("find /usr/local/share /sys/fs/bpf -name '*isons*' -type f").ok(), "");
-}
-
-#[test]
-fn run() {
-    let list = "isons run --range default -- sleep 1000 & until pgrep -u 1000000 sleep > /dev/null; do sleep 0.1; done
-        isons list; pkill -u 1000000";
-    let stand_ins = [("make install", "true"), ("at.deb", "/opt/debs/at.deb"), ("isons list", list)];
-    follow(
-        "run.md",
-        &format!("{HELPERS} home; tree /var/lib/machines/trixie; systemctl start isons-daemon.socket"),
-        &stand_ins,
-        &["65 more", "176 (sleep)"],
-    );
 }
 
 #[test]

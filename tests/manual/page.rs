@@ -1,4 +1,6 @@
 //! Finds the commands in a page's `sh` and `console` blocks, and runs them in one shell.
+//!
+//! A `yaml` block that begins with a comment such as `# compose.yaml` is written to that file on the way.
 
 use std::fs;
 
@@ -22,6 +24,9 @@ const RUN_ELSEWHERE: [&str; 8] = [
     "kubectl ",
 ];
 
+/// A command is to fail if the first line that the page shows has one of these.
+const FAILURES: [&str; 3] = ["error", "Error", ": refused: "];
+
 pub(crate) struct Example {
     command: String,
     is_root: bool,
@@ -32,7 +37,9 @@ pub(crate) struct Example {
 pub(crate) fn examples(page: &str) -> Vec<Example> {
     let (mut examples, mut language) = (Vec::<Example>::new(), "");
     let text = fs::read_to_string(format!("{MANUAL}/{page}")).expect("the page exists");
-    for line in text.replace("\\\n", " ").lines().map(str::trim) {
+    let text = text.replace("\\\n", " ");
+    let mut lines = text.lines();
+    while let Some(line) = lines.next().map(str::trim) {
         let example = |command: &str, is_root| Example { command: command.into(), is_root, shown: Vec::new() };
         match (language, line.split_at_checked(2)) {
             _ if let Some(name) = line.strip_prefix("```") => language = name,
@@ -41,6 +48,11 @@ pub(crate) fn examples(page: &str) -> Vec<Example> {
             ("console", _) => {
                 examples.last_mut().expect("a command comes first").shown.push(line.into());
             }
+            ("yaml", Some(("# ", file))) if file.ends_with(".yaml") && !file.contains(' ') => {
+                let content = Vec::from_iter(lines.by_ref().take_while(|line| line.trim() != "```")).join("\n");
+                examples.push(example(&format!("cat > {file} <<'END'\n{content}\nEND"), true));
+                language = "";
+            }
             _ => {}
         }
     }
@@ -48,10 +60,22 @@ pub(crate) fn examples(page: &str) -> Vec<Example> {
     examples
 }
 
+/// Each command of a page, with its output.
+pub(crate) struct Printed(Vec<(String, String)>);
+
+impl Printed {
+    /// The output of the first command that contains `text`.
+    #[track_caller]
+    pub(crate) fn by(&self, text: &str) -> &str {
+        let found = self.0.iter().find(|(command, _)| command.contains(text));
+        &found.unwrap_or_else(|| panic!("the page has no command with `{text}`")).1
+    }
+}
+
 /// Runs `setting` and then the page, with each stand-in's first text replaced by its second. `$` is the user ann.
 ///
 /// The numbers in the `varying` texts of the page differ from run to run.
-pub(crate) fn follow(page: &str, setting: &str, stand_ins: &[(&str, &str)], varying: &[&str]) {
+pub(crate) fn follow(page: &str, setting: &str, stand_ins: &[(&str, &str)], varying: &[&str]) -> Printed {
     add_user("ann", 1500);
     let examples = examples(page);
     assert!(!examples.is_empty(), "{page} has no example");
@@ -67,12 +91,15 @@ pub(crate) fn follow(page: &str, setting: &str, stand_ins: &[(&str, &str)], vary
     }
     sh(&script).ok();
 
+    let mut printed = Vec::new();
     for (number, Example { command, shown, .. }) in examples.iter().enumerate() {
         let [output, status] = ["out", "status"]
             .map(|kind| fs::read_to_string(format!("{results}/{number}.{kind}")).expect("the shell wrote it"));
-        let is_to_fail = shown.first().is_some_and(|line| line.contains("error"));
+        let is_to_fail = shown.first().is_some_and(|line| FAILURES.iter().any(|sign| line.contains(sign)));
         assert_eq!(status != "0\n", is_to_fail, "{page}: `{command}` ended with status {status}{output}");
         let is_as_shown = shown.is_empty() || crate::shown::matches(shown, &output, varying);
         assert!(is_as_shown, "{page}: `{command}` printed\n{output}\nand the page shows\n{}", shown.join("\n"));
+        printed.push((command.clone(), output));
     }
+    Printed(printed)
 }
