@@ -181,8 +181,7 @@ pub(crate) fn configure(checkout: &Checkout, fragments: &str) -> Result<String> 
     setup::need(&[Need::KERNEL_BUILD])?;
     // Kbuild rebuilds by the options that changed, so starting from nothing costs no objects.
     make(checkout).arg("tinyconfig").read()?;
-    let tiny = fs::read_to_string(checkout.path.join(OBJECTS).join(".config"))?;
-    let config = use_config(checkout, &(tiny + fragments))?;
+    let config = use_config(checkout, &(config_of(checkout)? + fragments))?;
     for setting in config::dropped(fragments, &config) {
         eprintln!("warning: this kernel's Kconfig does not allow {setting}");
     }
@@ -195,7 +194,12 @@ pub(super) fn use_config(checkout: &Checkout, wanted: &str) -> Result<String> {
     fs::create_dir_all(&objects)?;
     fs::write(objects.join(".config"), wanted)?;
     make(checkout).arg("olddefconfig").read()?;
-    Ok(fs::read_to_string(objects.join(".config"))?)
+    config_of(checkout)
+}
+
+/// The config that Kconfig wrote last.
+pub(super) fn config_of(checkout: &Checkout) -> Result<String> {
+    Ok(fs::read_to_string(checkout.path.join(OBJECTS).join(".config"))?)
 }
 
 /// After a killed build, make would take a half-written object for a fresh one.

@@ -1,7 +1,6 @@
 //! `cargo xtask kernel check`: each step of the series builds, and so does the whole under other configs.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -158,11 +157,7 @@ fn commits_as_patches(tree: &Path, directory: &Path) -> Result<Vec<PathBuf>> {
 
 fn allmodconfig(checkout: &Checkout) -> Result<String> {
     build::make(checkout).arg("allmodconfig").read()?;
-    Ok(fs::read_to_string(config_path(checkout))?)
-}
-
-fn config_path(checkout: &Checkout) -> PathBuf {
-    checkout.path.join(OBJECTS).join(".config")
+    build::config_of(checkout)
 }
 
 /// Uses `config` without the options `off`, and without debug information and sanitizers, which would only cost time.
@@ -195,7 +190,7 @@ fn matching(source: &Source, tree: &str, patterns: &[&str]) -> Result<Files> {
 /// The objects of those `files` that the config builds. Asked for another, make would try to compile it anyway.
 fn configured_objects(checkout: &Checkout, files: &Files) -> Result<Vec<String>> {
     // Kbuild is silent if it cannot find the config, and then lists only what every kernel has.
-    let has_user_ns = fs::read_to_string(config_path(checkout))?.contains("\nCONFIG_USER_NS=y");
+    let has_user_ns = build::config_of(checkout)?.contains("\nCONFIG_USER_NS=y");
     let lists_it = kbuild_entries(checkout, "kernel")?.contains("kernel/user_namespace.o");
     ensure!(lists_it == has_user_ns, "Kbuild's list of objects does not follow the config");
 
