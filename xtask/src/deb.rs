@@ -22,13 +22,15 @@ const FIXED_DATE: &str = "1767225600";
 const DOC: &str = "usr/share/doc/isons";
 
 /// Files and directories of the checkout, and where each goes in the package.
-const FILES: [(&str, &str); 10] = [
+const FILES: [(&str, &str); 12] = [
     ("packaging/debian/default", "etc/default/isons"),
     ("packaging/systemd", "usr/lib/systemd/system"),
     ("packaging/debian/preset", "usr/lib/systemd/system-preset/90-isons.preset"),
     ("packaging/debian/copyright", "usr/share/doc/isons/copyright"),
     ("packaging/debian/lintian-overrides", "usr/share/lintian/overrides/isons"),
     ("LICENSE-MIT", "usr/share/doc/isons/LICENSE-MIT"),
+    ("CHANGELOG.md", "usr/share/doc/isons/CHANGELOG.md"),
+    ("SECURITY.md", "usr/share/doc/isons/SECURITY.md"),
     ("docs", "usr/share/doc/isons/manual"),
     ("packaging/policies", "usr/share/doc/isons/examples/policies"),
     ("packaging/prometheus", "usr/share/doc/isons/examples/prometheus"),
