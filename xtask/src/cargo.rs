@@ -10,6 +10,7 @@ use serde::Deserialize;
 use xtask_launcher::without_own_package;
 
 use crate::arch::Arch;
+use crate::heartbeat::{self, Work};
 use crate::setup::{self, Need};
 
 /// The top of the checkout.
@@ -103,10 +104,14 @@ fn run_showing_work(cargo: &mut Command) -> Result<String> {
     use std::io::{BufRead, BufReader};
 
     let mut child = cargo.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().context("cannot run cargo")?;
+    let _work = Work::start("Building isons");
     let messages = BufReader::new(child.stderr.take().context("cargo has no stderr")?);
     let relay = std::thread::spawn(|| {
         let work = messages.lines().map_while(Result::ok).filter(|line| !line.trim_start().starts_with("Finished"));
-        work.for_each(|line| eprintln!("{line}"));
+        for line in work {
+            eprintln!("{line}");
+            heartbeat::shown();
+        }
     });
     let output = child.wait_with_output()?;
     ensure!(relay.join().is_ok() && output.status.success(), "the build failed");

@@ -13,6 +13,7 @@ mod compare;
 mod cross;
 mod deb;
 mod demo;
+mod heartbeat;
 mod image;
 mod kernel;
 mod process;

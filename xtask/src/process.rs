@@ -4,15 +4,15 @@ use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::io::{self, BufRead, BufReader};
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use crate::heartbeat::{self, Work};
+
 /// Lines of a failed step's output that are shown.
 const TAIL: usize = 60;
-/// How often a long step gives a sign of life when stderr is not a terminal.
-pub(crate) const HEARTBEAT: Duration = Duration::from_secs(60);
 
 /// A command that gets SIGTERM when the calling thread dies, however it dies.
 pub(crate) fn tethered(program: impl AsRef<OsStr>) -> Command {
@@ -57,6 +57,7 @@ impl Run for Command {
 
     fn step(&mut self, label: &str) -> Result<()> {
         eprintln!("{label}");
+        heartbeat::shown();
         let (reader, writer) = io::pipe()?;
         let spawned = self.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer).spawn();
         // The command keeps its copies of the pipe, which would never end.
@@ -67,12 +68,13 @@ impl Run for Command {
         bar.set_style(ProgressStyle::with_template("  {spinner} {elapsed_precise} {wide_msg}")?);
         bar.enable_steady_tick(Duration::from_millis(200));
         let mut tail = VecDeque::new();
-        let mut last_sign = Instant::now();
+        // On a terminal, the spinner is the sign of life.
+        let work = bar.is_hidden().then(|| Work::start(label));
         for line in BufReader::new(reader).split(b'\n') {
             let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
-            if bar.is_hidden() && last_sign.elapsed() > HEARTBEAT {
-                eprintln!("  {} min: {}", bar.elapsed().as_secs() / 60, line.trim_start());
-                last_sign = Instant::now();
+            match &work {
+                Some(work) => work.is_at(&line),
+                None => heartbeat::shown(),
             }
             bar.set_message(line.clone());
             if tail.len() == TAIL {

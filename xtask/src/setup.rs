@@ -12,6 +12,7 @@ use anyhow::{Result, ensure};
 
 pub(crate) use self::needs::{Need, find_program};
 use self::needs::{Sign, Tool};
+use crate::heartbeat::Work;
 use crate::process::{Run, privileged};
 use crate::{cache, cargo};
 
@@ -31,6 +32,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> Result<ExitCode> {
+    let _work = Work::start("Setting up");
     if args.check {
         let missing = Missing::among(Need::ALL, &Distribution::current());
         if !missing.is_empty() {
@@ -152,6 +154,9 @@ fn install_bpf_linker() -> Result<()> {
     cargo::command()
         .args(["install", "bpf-linker", "--locked", "--version", BPF_LINKER_VERSION])
         .args(["--no-default-features", "--features", "llvm-22"])
+        // LLVM's library does the linker's work, so optimising its own code would only delay the first run.
+        .envs([("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0"), ("CARGO_PROFILE_RELEASE_LTO", "off")])
+        .env("CARGO_PROFILE_RELEASE_DEBUG", "false")
         .env("LLVM_PREFIX", LLVM)
         .env("PATH", env::join_paths(path)?)
         .step(&format!("Building bpf-linker {BPF_LINKER_VERSION}"))?;

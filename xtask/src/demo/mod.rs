@@ -4,17 +4,30 @@ mod cluster;
 mod docker;
 mod transcript;
 
+use std::thread;
+
 use anyhow::Result;
 
 use self::transcript::{Step, play};
+use crate::arch::Arch;
 use crate::cargo::{Profile, Programs};
+use crate::heartbeat::Work;
 use crate::kernel::Kernel;
+use crate::kernel::build::Own;
+use crate::setup::{self, Need};
 use crate::vm::Guest;
 
 const REFUSED: &str = "Operation not permitted";
 
 pub(crate) fn run(on_a_cluster: bool) -> Result<()> {
-    let programs = Programs::build(Profile::Dev, &[])?;
+    let _work = Work::start("Preparing the demo");
+    // One call of apt, and first, so that sudo asks while someone is still watching.
+    setup::need(&[Need::EBPF, Need::DOWNLOADS, Need::QEMU, Need::MODULES])?;
+    let programs = thread::scope(|scope| {
+        // If this fails, the guest that needs it tries again and reports it.
+        scope.spawn(|| Kernel::DEBIAN_LATEST.image(Arch::X86_64, &Own::default()));
+        Programs::build(Profile::Dev, &[])
+    })?;
     if on_a_cluster { cluster::run(&programs) } else { on_hosts(&programs) }?;
     println!("\nEvery step turned out as described.");
     Ok(())

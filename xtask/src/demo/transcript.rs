@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use anyhow::{Result, bail, ensure};
 
+use crate::heartbeat::{self, Work};
 use crate::vm::Guest;
 
 /// Ends a step's output. The exit status and a newline follow.
@@ -67,6 +68,7 @@ impl Step {
 /// Runs `steps` in one shell, as `root` or `alice`.
 pub(super) fn play(title: &str, guest: &Guest, user: &str, steps: &[Step]) -> Result<()> {
     println!("\n=== {title} ===\n");
+    let _work = Work::start("Waiting for the guest");
     let script = steps.iter().fold("exec 2>&1\n".to_owned(), |script, step| script + &step.script());
     let launch = format!("{ADD_ALICE} && cd /tmp && su {user} -c \"$0\"");
     let prompt = format!("{user}{}", if user == "root" { '#' } else { '$' });
@@ -100,11 +102,13 @@ impl Write for Transcript<'_> {
         {
             let comment = step.comment.map(|comment| format!("\n# {comment}\n")).unwrap_or_default();
             write!(io::stdout(), "{comment}{} {}\n{output}", self.prompt, step.command)?;
+            heartbeat::shown();
             if let Err(fault) = step.judge(output, status) {
                 self.fault = Some(fault);
                 return Err(io::ErrorKind::Other.into());
             }
-            (self.steps, self.pending) = (later, rest.into());
+            self.steps = later;
+            self.pending = rest.into();
         }
         Ok(bytes.len())
     }

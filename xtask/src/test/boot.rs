@@ -1,48 +1,52 @@
 //! Runs some tests of one suite in one guest.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
 use super::progress::Progress;
 use super::schedule::Stage;
 use super::suite::GuestSpec;
+use super::tier::Tier;
 use super::transcript::Transcript;
 use super::{Tally, checkout};
 use crate::cargo::Programs;
+use crate::heartbeat::Work;
 use crate::kernel::Kernel;
 use crate::vm::{Engines, Guest, Rootfs, rootfs};
 
-const FULL_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
+const SLOW_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
 
 pub(super) struct Boot<'a> {
     pub(super) suite: &'a str,
     pub(super) spec: &'a GuestSpec,
     pub(super) kernel: Kernel,
     pub(super) tests: Vec<String>,
-    pub(super) full: bool,
+    pub(super) tier: Tier,
 }
 
 impl Boot<'_> {
     pub(super) fn stage(&self) -> Stage {
         match self.kernel {
             _ if self.spec.cluster => Stage::Alone,
-            _ if self.spec.arch.is_foreign() => Stage::Arm64,
+            Kernel::Patched if self.spec.arch.is_foreign() => Stage::OtherKernels,
+            Kernel::Patched => Stage::PatchedKernel,
             Kernel::Debug => Stage::DebugKernel,
             Kernel::PatchedLongTerm => Stage::LongTermKernel,
             Kernel::Base | Kernel::BaseLongTerm => Stage::OtherKernels,
-            _ if self.spec.has_debian() => Stage::DebianGuests,
+            _ if self.spec.has_debian() || self.spec.arch.is_foreign() => Stage::DebianGuests,
             _ => Stage::Everyday,
         }
     }
 
-    fn label(&self) -> String {
+    pub(super) fn label(&self) -> String {
         let with = match self.spec.engines {
             Engines::Current => " with Debian and current engines",
             Engines::Stable if self.spec.has_debian() => " with Debian",
             Engines::Stable => "",
         };
-        format!("{} on {}{with}", self.suite, self.spec.arch.qualify(&self.kernel.to_string()))
+        let kernel = self.spec.arch.qualify(&self.kernel.to_string());
+        format!("{} on {kernel}{with} ({} tests)", self.suite, self.tests.len())
     }
 
     fn program(&self) -> String {
@@ -72,8 +76,8 @@ impl Boot<'_> {
     fn guest(&self, programs: &Programs) -> Result<Guest> {
         let mut guest = self.spec.guest(programs, self.kernel.clone())?;
         guest.files.push((programs.get(self.suite)?.to_owned(), self.program().into()));
-        if self.full || self.kernel == Kernel::Debug {
-            guest.timeout = FULL_TIMEOUT;
+        if self.tier > Tier::Default {
+            guest.timeout = SLOW_TIMEOUT;
         }
         guest.kernel.image(programs.arch, &guest.own)?;
         if guest.rootfs == Rootfs::Debian || guest.tree {
@@ -100,17 +104,17 @@ impl Boot<'_> {
     }
 
     fn run_once(&self, guest: &Guest, wrapper: &[&str], tests: &[String], live: bool) -> Tally {
-        let (label, command) = (self.label(), self.command(wrapper, tests, live));
-        eprintln!("Running {} tests of {label}", tests.len());
-        let start = Instant::now();
-        let mut streams = [(); 2].map(|()| Transcript::new(&label, live));
-        let [stdout, stderr] = &mut streams;
-        let result = guest.run(&command, stdout, stderr);
-        let [stdout, stderr] = streams.map(|stream| stream.text());
+        let label = self.label();
+        eprintln!("Running {label}");
+        let work = Work::start(&label);
+        let mut stdout = Transcript::new(&work, live);
+        let mut stderr = Transcript::new(&work, live);
+        let result = guest.run(&self.command(wrapper, tests, live), &mut stdout, &mut stderr);
+        let stdout = stdout.text();
 
-        let held_back = if live { String::new() } else { format!("{stdout}{stderr}") };
+        let held_back = if live { String::new() } else { format!("{stdout}{}", stderr.text()) };
         let fault = result.as_ref().err().map(|error| format!("\nerror: {error:#}\n")).unwrap_or_default();
-        println!("{held_back}{fault}--- {label} took {} s", start.elapsed().as_secs());
+        print!("{held_back}{fault}");
         let mut tally = Tally::of_libtest(&label, &stdout, matches!(result, Ok(0)));
         if tally.failed.is_empty() && tally.passed != tests.len() {
             tally.failed.push(format!("{label}: {} results for {} tests", tally.passed, tests.len()));

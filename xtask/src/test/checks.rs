@@ -5,7 +5,8 @@ use anyhow::Result;
 use self::Runner::{Many, One};
 use super::checkout::{self, Files};
 use super::progress::Progress;
-use super::schedule::{Part, Stage};
+use super::schedule::{self, Part, Stage};
+use super::tier::Tier::{self, Full, Release};
 use super::{Tally, lint};
 use crate::kernel::source::Source;
 use crate::kernel::{Kernel, Linux, checkpatch, ocfs2, series};
@@ -14,8 +15,8 @@ use crate::{bindings, deb, selftests, setup};
 #[derive(Clone, Copy)]
 pub(super) struct Check {
     name: &'static str,
-    /// Whether it runs only under `--full`, or when it is named.
-    slow: bool,
+    /// It also runs when it is named.
+    tier: Tier,
     stage: Stage,
     /// What it must be run again for.
     judges: Files,
@@ -32,18 +33,18 @@ enum Runner {
 
 impl Check {
     const fn lint(name: &'static str, run: Runner) -> Self {
-        Self { name, slow: false, stage: Stage::Everyday, judges: checkout::EVERYTHING, run }
+        Self { name, tier: Tier::Default, stage: Stage::Everyday, judges: checkout::EVERYTHING, run }
     }
 
-    const fn quick(name: &'static str, run: Runner) -> Self {
-        Self { judges: checkout::PRODUCT_AND_LAB, ..Self::lint(name, run) }
+    const fn new(name: &'static str, tier: Tier, stage: Stage, run: Runner) -> Self {
+        Self { name, tier, stage, judges: checkout::PRODUCT_AND_LAB, run }
     }
 
-    const fn slow(name: &'static str, stage: Stage, run: Runner) -> Self {
-        Self { slow: true, stage, ..Self::quick(name, run) }
+    pub(super) fn run_timed(self, progress: &Progress) -> Tally {
+        schedule::timed(self.name, || self.run(progress))
     }
 
-    pub(super) fn run(self, progress: &Progress) -> Tally {
+    fn run(self, progress: &Progress) -> Tally {
         let run = || match self.run {
             One(run) => Ok(Tally::of(self.name, run())),
             Many(run) => run(),
@@ -67,16 +68,22 @@ const LINTS: &[Check] = &[
 ];
 
 const OTHERS: &[Check] = &[
-    Check::quick("vm", Many(super::vm::run)),
-    Check::quick("selftests", Many(|| selftests::series_passes(Kernel::Patched))),
-    Check::slow("selftests-inside", Stage::Everyday, Many(selftests::others_fare_alike_inside)),
-    Check::slow("ocfs2", Stage::Everyday, One(ocfs2::check)),
-    Check::slow("install", Stage::Everyday, One(super::install::check)),
-    Check::slow("own-tree", Stage::Everyday, One(super::own_tree::check)),
-    Check::slow("selftests-debug", Stage::DebugKernel, Many(|| selftests::series_passes(Kernel::Debug))),
-    Check::slow("selftests-6.12", Stage::LongTermKernel, Many(|| selftests::series_passes(Kernel::PatchedLongTerm))),
-    Check::slow("selftests-unchanged", Stage::OtherKernels, Many(selftests::others_are_unchanged)),
-    Check::slow("kernel-deb", Stage::OtherKernels, One(super::kernel_deb::check)),
+    Check::new("vm", Tier::Default, Stage::Everyday, Many(super::vm::on_debians_kernel)),
+    Check::new("vm-patched", Full, Stage::PatchedKernel, Many(super::vm::on_the_patched_kernel)),
+    Check::new("selftests", Full, Stage::PatchedKernel, Many(|| selftests::series_passes(Kernel::Patched))),
+    Check::new("selftests-inside", Full, Stage::PatchedKernel, Many(selftests::others_fare_alike_inside)),
+    Check::new("ocfs2", Full, Stage::PatchedKernel, One(ocfs2::check)),
+    Check::new("install", Release, Stage::Everyday, One(super::install::check)),
+    Check::new("own-tree", Release, Stage::PatchedKernel, One(super::own_tree::check)),
+    Check::new("selftests-debug", Release, Stage::DebugKernel, Many(|| selftests::series_passes(Kernel::Debug))),
+    Check::new(
+        "selftests-6.12",
+        Release,
+        Stage::LongTermKernel,
+        Many(|| selftests::series_passes(Kernel::PatchedLongTerm)),
+    ),
+    Check::new("selftests-unchanged", Release, Stage::OtherKernels, Many(selftests::others_are_unchanged)),
+    Check::new("kernel-deb", Release, Stage::OtherKernels, One(super::kernel_deb::check)),
 ];
 
 /// The lab cannot install micromamba, and the default tests must run without it.
@@ -94,18 +101,19 @@ pub(super) fn named(name: &str) -> Option<Check> {
 
 /// One after another, since most of them wait for cargo's lock.
 pub(super) fn lint(progress: &Progress) -> Tally {
-    LINTS.iter().map(|check| check.run(progress)).sum()
+    LINTS.iter().map(|check| check.run_timed(progress)).sum()
 }
 
 /// Adds the checks that are no linters to `parts`, and counts those that it leaves out.
-pub(super) fn plan<'a>(full: bool, progress: &'a Progress, parts: &mut Vec<Part<'a>>) -> Tally {
+pub(super) fn plan<'a>(wanted: Tier, progress: &'a Progress, parts: &mut Vec<Part<'a>>) -> Tally {
     let mut tally = Tally::default();
     for check in OTHERS {
-        if check.slow && !full {
-            println!("{} ... ignored, slow", check.name);
+        let Check { name, tier, stage, .. } = *check;
+        if tier > wanted {
+            tier.announce_skip(name);
             tally.skipped += 1;
         } else {
-            parts.push(Part { stage: check.stage, run: Box::new(|_| check.run(progress)) });
+            parts.push(Part { label: name.into(), tier, stage, run: Box::new(|_| check.run(progress)) });
         }
     }
     tally

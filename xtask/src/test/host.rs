@@ -6,22 +6,27 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result};
 
 use super::progress::Progress;
-use super::schedule::{Part, Stage};
+use super::schedule::{self, Part, Stage};
+use super::tier::Tier;
 use super::transcript::Transcript;
 use super::{Tally, checkout};
 use crate::cargo::{self, Profile, Programs};
+use crate::heartbeat::Work;
 use crate::setup::{self, Need};
 
-/// Runs the quick tests with `filter` in their name, and with `full` adds the slow ones to `parts`.
-pub(super) fn run<'a>(filter: &'a str, full: bool, progress: &'a Progress, parts: &mut Vec<Part<'a>>) -> Tally {
+const SLOW: &str = "host, slow";
+
+/// Runs the quick tests with `filter` in their name, and adds the slow ones to `parts` if `tier` has them.
+pub(super) fn run<'a>(filter: &'a str, tier: Tier, progress: &'a Progress, parts: &mut Vec<Part<'a>>) -> Tally {
     let once = move |label: &str, judges, run: &dyn Fn() -> Result<Tally>| {
         progress.once(label, || Ok(format!("{filter} {}", checkout::digest(judges)?)), run)
     };
-    let mut tally = once("host", checkout::EVERYTHING, &|| count(&mut cargo_test(filter)?, true));
-    if full && tally.skipped > 0 {
+    let quick = || count(&mut cargo_test(filter)?, true);
+    let mut tally = schedule::timed("host", || once("host", checkout::EVERYTHING, &quick));
+    if tier >= Tier::Full && tally.skipped > 0 {
         tally.skipped = 0;
-        let run = move |live| once("host, slow", checkout::PRODUCT_AND_LAB, &|| slow(filter, live));
-        parts.push(Part { stage: Stage::Everyday, run: Box::new(run) });
+        let run = move |live| once(SLOW, checkout::PRODUCT_AND_LAB, &|| slow(filter, live));
+        parts.push(Part { label: SLOW.into(), tier: Tier::Full, stage: Stage::Everyday, run: Box::new(run) });
     }
     tally
 }
@@ -41,7 +46,8 @@ fn cargo_test(filter: &str) -> Result<Command> {
 
 fn count(cargo: &mut Command, live: bool) -> Result<Tally> {
     let mut child = cargo.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot run cargo")?;
-    let mut transcript = Transcript::new("host", live);
+    let work = Work::start("host");
+    let mut transcript = Transcript::new(&work, live);
     io::copy(&mut child.stdout.take().context("cargo has no stdout")?, &mut transcript)?;
     let output = transcript.text();
     if !live {

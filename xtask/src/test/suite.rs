@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
 
 use super::released::Released;
+use super::tier::Tier;
 use crate::arch::Arch;
 use crate::cargo::{self, Programs};
 use crate::kernel::Kernel;
@@ -34,8 +35,10 @@ pub(super) struct GuestSpec {
     tests: Vec<String>,
     /// Prefixes of those among them to leave out.
     except: Vec<String>,
-    /// Whether it boots only under `--full`.
-    pub(super) full: bool,
+    /// The first tier that boots it.
+    pub(super) tier: Tier,
+    /// The first tier that runs its slow tests, if that is not `full` or its own.
+    slow: Option<Tier>,
     /// Prefixes of the tests that run in a second boot from the same disk, after the first has lost its power.
     after_reboot: Vec<String>,
     tree: bool,
@@ -84,12 +87,26 @@ impl GuestSpec {
     fn check(&self) -> Result<()> {
         if self.engines == Engines::Current {
             ensure!(self.has_debian(), "a guest with current engines needs `rootfs = \"debian\"`");
-            ensure!(
-                self.full,
-                "a guest with current engines needs `full = true`, since its disk takes minutes to build"
-            );
         }
+        let is_debians = matches!(self.kernel, Kernel::Debian(_));
+        let is_native = !self.arch.is_foreign();
+        let earliest = match self.kernel {
+            _ if is_debians && is_native && self.engines == Engines::Stable && !self.cluster => Tier::Default,
+            Kernel::Debian(_) => Tier::Full,
+            Kernel::Patched if is_native => Tier::Full,
+            _ => Tier::Release,
+        };
+        ensure!(
+            self.tier >= earliest,
+            "a guest with the kernel {} needs the tier {earliest:?} or a later one, for what must be built for it",
+            self.kernel
+        );
+        ensure!(self.slow_tier() >= self.tier, "`slow` names an earlier tier than the guest's own");
         Ok(())
+    }
+
+    pub(super) fn slow_tier(&self) -> Tier {
+        self.slow.unwrap_or(self.tier.max(Tier::Full))
     }
 
     pub(super) fn runs(&self, test: &str) -> bool {

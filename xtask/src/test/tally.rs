@@ -71,7 +71,7 @@ impl fmt::Display for Tally {
             writeln!(f, "FAILED {name}")?;
         }
         if self.skipped > 0 {
-            writeln!(f, "{} slow tests were skipped; --full runs them", self.skipped)?;
+            writeln!(f, "{} tests were skipped, each with its reason above", self.skipped)?;
         }
         write!(f, "{} passed, {} failed", self.passed, self.failed.len())
     }

@@ -1,21 +1,18 @@
 //! Keeps what tests print. With other parts running it is held back, so that it stays in one piece.
 
 use std::io::{self, Write};
-use std::time::Instant;
 
-use crate::process::HEARTBEAT;
+use crate::heartbeat::{self, Work};
 
 pub(super) struct Transcript<'a> {
-    label: &'a str,
+    work: &'a Work,
     live: bool,
     bytes: Vec<u8>,
-    start: Instant,
-    last_sign: Instant,
 }
 
 impl<'a> Transcript<'a> {
-    pub(super) fn new(label: &'a str, live: bool) -> Self {
-        Self { label, live, bytes: Vec::new(), start: Instant::now(), last_sign: Instant::now() }
+    pub(super) fn new(work: &'a Work, live: bool) -> Self {
+        Self { work, live, bytes: Vec::new() }
     }
 
     pub(super) fn text(&self) -> String {
@@ -28,11 +25,9 @@ impl Write for Transcript<'_> {
         self.bytes.extend(bytes);
         if self.live {
             io::stdout().write_all(bytes)?;
-        } else if self.last_sign.elapsed() > HEARTBEAT
-            && let Some(state) = state(&self.text())
-        {
-            eprintln!("  {} min: {}: {state}", self.start.elapsed().as_secs() / 60, self.label);
-            self.last_sign = Instant::now();
+            heartbeat::shown();
+        } else if let Some(state) = state(&self.text()) {
+            self.work.is_at(&state);
         }
         Ok(bytes.len())
     }

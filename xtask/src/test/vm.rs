@@ -16,22 +16,26 @@ use crate::vm::Guest;
 
 type Test = fn() -> Result<()>;
 
-pub(super) fn run() -> Result<Tally> {
-    let tests: [(_, Test); _] = [
+pub(super) fn on_debians_kernel() -> Result<Tally> {
+    Ok(run(&[
         ("the_commands_streams_files_and_status_are_its_own", streams_files_and_status),
         ("a_panic_is_status_125_with_the_console", panic),
         ("a_failed_commands_writes_to_a_share_are_on_the_host", shares),
-        ("programs_run_from_a_share", programs_on_a_share),
         ("a_bisection_gets_a_crash_as_bad_and_a_wrong_set_up_as_no_verdict", bisect),
         ("a_hang_is_status_125_and_leaves_no_qemu", hang),
-        ("the_image_that_kernel_build_names_boots", built_image),
         ("resume_tells_guests_apart_by_what_they_boot", digests),
-    ];
-    let mut tally = Tally::default();
-    for (name, test) in tests {
-        tally += Tally::of(&format!("vm::{name}"), test());
-    }
-    Ok(tally)
+    ]))
+}
+
+pub(super) fn on_the_patched_kernel() -> Result<Tally> {
+    Ok(run(&[
+        ("programs_run_from_a_share", programs_on_a_share),
+        ("the_image_that_kernel_build_names_boots", built_image),
+    ]))
+}
+
+fn run(tests: &[(&str, Test)]) -> Tally {
+    tests.iter().map(|(name, test)| Tally::of(&format!("vm::{name}"), test())).sum()
 }
 
 fn vm() -> Result<Command> {

@@ -1,5 +1,8 @@
 //! Builds the kernel's selftests from the patched source, and runs them in guests.
 
+mod comparison;
+mod report;
+
 use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -7,6 +10,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 
+use self::comparison::{FAIL_IN_A_CONTAINER, FAIL_ON_THE_HOST};
+use self::report::{Report, Verdict};
 use crate::cache;
 use crate::cargo::{Profile, Programs};
 use crate::kernel::build::{self, OBJECTS};
@@ -32,51 +37,24 @@ const THEIRS: [&str; 8] = [
 ];
 /// Programs that tests run, and that are not tests.
 const HELPERS: [&str; 2] = ["pidfd_exec_helper", "validate_cap"];
-/// Skips a test whenever its child ends before its parent has opened the child's namespace, which is by chance.
-const SKIPS_BY_CHANCE: &str = "namespaces/ns_active_ref_test";
 /// The lab's kernels have these, but start only the last by default.
 const SECURITY_MODULES: &str = "tomoyo,safesetid,bpf";
 
-/// Runs each argument in its own directory, where it looks for its helpers. A line of its own opens each program's
-/// output, and another gives its status.
+/// Runs each argument `TRIES:PROGRAM` in its own directory, where it looks for its helpers. A line of its own opens each
+/// try's output, and another gives its status. The last try counts.
 const RUNNER: &str = r#"
-    tries=$1; shift
-    for p; do
-        for _ in $(seq "$tries"); do
+    for argument; do
+        p=${argument#*:}
+        for _ in $(seq "${argument%%:*}"); do
             echo "@run $p"; cd "/selftests/${p%/*}"; timeout 900 "./${p##*/}" 2>&1; status=$?
             echo "@status $status"; [ $status = 0 ] && break
         done
     done; true"#;
-/// Some of the kernel's own programs have races, and fail now and then on any kernel. Their last try counts.
-const THEIR_TRIES: &str = "3";
 /// Copies the guest's programs to a tree, and runs the other arguments there under the `isons run` option `$1`.
 const CONTAIN: &str = r#"
     mkdir -p /srv/root/tmp /srv/root/mnt; chmod 700 /srv; chmod 1777 /srv/root/tmp; cp -a /bin /etc /lib* /sbin /selftests /usr /srv/root
     isons range alloc wide --size 100000000 > /dev/null
     mode=$1; shift; exec isons run "$mode" --rootfs /srv/root -- "$@""#;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Verdict {
-    Passed,
-    Failed,
-    Skipped,
-}
-
-/// What one program printed.
-#[derive(Debug, Default)]
-struct Report {
-    /// Each TAP result with its name, in order.
-    results: Vec<(Verdict, String)>,
-    status: Option<u8>,
-    output: String,
-}
-
-impl Report {
-    /// Names are left out, since some hold a pid.
-    fn outcome(&self) -> (Vec<Verdict>, Option<u8>) {
-        (self.results.iter().map(|(verdict, _)| *verdict).collect(), self.status)
-    }
-}
 
 /// Runs the series' selftests. The lab's kernel has all that they need, so a skip is a failure.
 pub(crate) fn series_passes(kernel: Kernel) -> Result<Tally> {
@@ -98,35 +76,17 @@ pub(crate) fn series_passes(kernel: Kernel) -> Result<Tally> {
 
 /// Runs the kernel's own selftests with and without the series. Each program must fare the same on both.
 pub(crate) fn others_are_unchanged() -> Result<Tally> {
-    Ok(compare([("base", run(&THEIRS, Kernel::Base, &[])?), ("patched", run(&THEIRS, Kernel::Patched, &[])?)]))
+    let base = run(&THEIRS, Kernel::Base, &[])?;
+    let patched = run(&THEIRS, Kernel::Patched, &[])?;
+    Ok(comparison::compare([("base", base), ("patched", patched)], FAIL_ON_THE_HOST))
 }
 
 /// Runs the kernel's own selftests in a classic container and in an isolated one. Each must fare the same in both.
 pub(crate) fn others_fare_alike_inside() -> Result<Tally> {
     let inside = |mode| run(&THEIRS, Kernel::Patched, &["sh", "-ec", CONTAIN, "sh", mode]);
-    Ok(compare([("classic", inside("--range=wide")?), ("isolated", inside("--isolated")?)]))
-}
-
-fn compare([(usual, before), (ours, after)]: [(&str, BTreeMap<String, Report>); 2]) -> Tally {
-    let mut tally = Tally::default();
-    for ((program, old), new) in before.iter().zip(after.values()) {
-        let passed = old.results.iter().filter(|(verdict, _)| *verdict == Verdict::Passed).count();
-        let status = old.status.map_or("none".into(), |status| status.to_string());
-        let name = format!("{program} ({usual}: status {status}, {passed} of {} ok)", old.results.len());
-        for (verdict, test) in old.results.iter().filter(|(verdict, _)| *verdict != Verdict::Passed) {
-            println!("{verdict:?} in {usual}: {program}::{test}");
-        }
-        let difference = || anyhow!("{usual}:\n{}\n{ours}:\n{}", old.output, new.output);
-        tally += Tally::of(&name, fare_alike(program, old, new).then_some(()).ok_or_else(difference));
-    }
-    tally
-}
-
-fn fare_alike(program: &str, old: &Report, new: &Report) -> bool {
-    let failures = |report: &Report| {
-        (Vec::from_iter(report.results.iter().map(|(verdict, _)| *verdict == Verdict::Failed)), report.status)
-    };
-    if program == SKIPS_BY_CHANCE { failures(old) == failures(new) } else { old.outcome() == new.outcome() }
+    let classic = inside("--range=wide")?;
+    let isolated = inside("--isolated")?;
+    Ok(comparison::compare([("classic", classic), ("isolated", isolated)], FAIL_IN_A_CONTAINER))
 }
 
 /// `wrapper` is a command that runs its arguments.
@@ -150,10 +110,10 @@ fn run(collections: &[&str], kernel: Kernel, wrapper: &[&str]) -> Result<BTreeMa
     }
     tests.sort();
     eprintln!("Running {} selftest programs on {}", tests.len(), guest.kernel);
-    let tries = if collections == OURS { "1" } else { THEIR_TRIES };
-    let mut command = [wrapper, &["sh", "-c", RUNNER, "sh", tries]].concat();
-    command.extend(tests.iter().map(String::as_str));
-    let reports = parse(&guest.read(&command)?);
+    let arguments = Vec::from_iter(tests.iter().map(|test| format!("{}:{test}", comparison::tries(test))));
+    let mut command = [wrapper, &["sh", "-c", RUNNER, "sh"]].concat();
+    command.extend(arguments.iter().map(String::as_str));
+    let reports = report::parse(&guest.read(&command)?);
     ensure!(!tests.is_empty() && reports.keys().eq(&tests), "not every selftest program ran");
     Ok(reports)
 }
@@ -186,48 +146,4 @@ fn build(linux: Linux, collections: &[&str]) -> Result<PathBuf> {
         }
         Ok(())
     })
-}
-
-fn parse(output: &str) -> BTreeMap<String, Report> {
-    let programs = output.split("@run ").filter_map(|section| section.split_once('\n'));
-    let reports = programs.map(|(program, output)| {
-        let results = output.lines().filter_map(parse_result).collect();
-        let status = output.rsplit_once("@status ").and_then(|(_, rest)| rest.lines().next()?.parse().ok());
-        (program.to_owned(), Report { results, status, output: output.to_owned() })
-    });
-    reports.collect()
-}
-
-fn parse_result(line: &str) -> Option<(Verdict, String)> {
-    let (verdict, rest) = match line.strip_prefix("not ok ") {
-        Some(rest) => (Verdict::Failed, rest),
-        None if line.contains("# SKIP") => (Verdict::Skipped, line.strip_prefix("ok ")?),
-        None => (Verdict::Passed, line.strip_prefix("ok ")?),
-    };
-    Some((verdict, rest.split_once(' ').map_or(rest, |(_number, name)| name).to_owned()))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn failures_skips_and_a_missing_status_are_not_taken_for_passes() {
-        let reports = parse("@run a\nok 1 x\n# ok 9\nnot ok 2 y\nok 3 z # SKIP why\n@status 1\n@run b\nok 1 x\n");
-        assert_eq!(reports["a"].outcome(), (vec![Verdict::Passed, Verdict::Failed, Verdict::Skipped], Some(1)));
-        assert_eq!(reports["b"].outcome(), (vec![Verdict::Passed], None));
-    }
-
-    #[test]
-    fn a_child_that_outlives_its_program_does_not_hide_the_status() {
-        assert_eq!(parse("@run a\nok 1 x\n@status 1\nChild: exiting\n")["a"].status, Some(1));
-    }
-
-    #[test]
-    fn a_new_skip_is_a_difference_in_all_programs_but_one_and_a_new_failure_in_all() {
-        let reports = parse("@run pass\nok 1 x\n@run skip\nok 1 x # SKIP why\n@run fail\nnot ok 1 x\n");
-        let alike = |program| ["pass", "skip", "fail"].map(|new| fare_alike(program, &reports["pass"], &reports[new]));
-        assert_eq!(alike("any"), [true, false, false]);
-        assert_eq!(alike(SKIPS_BY_CHANCE), [true, true, false]);
-    }
 }
