@@ -3,7 +3,7 @@
 use std::ffi::{CStr, CString};
 use std::os::fd::{AsFd, OwnedFd};
 
-use isons_sys::mount::MountInfo;
+use isons_sys::mount_table;
 use isons_sys::{Call as _, handle, in_child};
 use nix::dir::{Dir, Type};
 use nix::errno::Errno;
@@ -95,8 +95,8 @@ pub(crate) fn take_back(lease: &Lease) -> isons_sys::Result<()> {
 
 /// The host's own mount. A new one would reset the hierarchy's options, such as `nsdelegate`.
 fn hierarchy() -> isons_sys::Result<OwnedFd> {
-    let mounts = MountInfo::read("/proc/self".as_ref())?;
-    let whole = |mount: &&MountInfo| mount.fs_type == "cgroup2" && mount.root.as_os_str() == "/";
+    let mounts = mount_table::read()?;
+    let whole = |mount: &&mount_table::Entry| mount.fs_type == "cgroup2" && mount.root.as_os_str() == "/";
     let mount = mounts.iter().find(whole).ok_or(Errno::ENOENT).to("find the cgroup2 mount")?;
     Ok(std::fs::File::open(&mount.mount_point).to("open the cgroup2 mount")?.into())
 }

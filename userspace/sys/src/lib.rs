@@ -43,6 +43,3 @@ pub mod subid_plugin;
 pub mod tap;
 
 pub use error::{Call, Error, Result, from_nix, to_nix, unless_missing};
-/// The name that [`in_child`] has in version 0.1.0.
-#[doc(hidden)]
-pub use in_child as errand;

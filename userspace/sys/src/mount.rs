@@ -5,7 +5,6 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use rustix::mount::{self as api, FsMountFlags, FsOpenFlags, MountAttrFlags, MoveMountFlags, OpenTreeFlags};
 
 use crate::error::to_nix;
-pub use crate::mount_table::MountInfo;
 use crate::ns::UserNs;
 use crate::remount::set_attributes;
 use crate::{Call, Result};

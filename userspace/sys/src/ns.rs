@@ -15,7 +15,7 @@ use rustix::fs::{AtFlags, StatxFlags};
 
 use crate::error::new_fd;
 use crate::visitor::{Step, Visitor};
-use crate::{Call, Error, Result, clone, inode};
+use crate::{Call, Error, Result, inode};
 
 /// The inode of the host's user namespace, on every kernel.
 pub const INITIAL_INODE: u64 = 0xefff_fffd;
@@ -202,8 +202,8 @@ impl UserNs {
     pub fn is_isolated(&self) -> Result<bool> {
         // SAFETY: the request takes no argument.
         match Errno::result(unsafe { libc::ioctl(self.fd.as_raw_fd(), NS_GET_ISOLATED) }) {
-            // A kernel that will not say must not make an isolated peer pass for its owner.
-            Err(Errno::ENOTTY) => Ok(clone::isolated_supported() && self.maps()?.uid == [MapLine::WHOLE]),
+            // A stock kernel knows neither the request nor such namespaces.
+            Err(Errno::ENOTTY) => Ok(false),
             answer => Ok(answer.to("ask whether the namespace is isolated")? == 1),
         }
     }

@@ -40,25 +40,6 @@ pub struct Entry {
     pub options: Vec<OsString>,
 }
 
-/// The parts of an [`Entry`] that say what is mounted where.
-#[derive(Debug, PartialEq, Eq)]
-pub struct MountInfo {
-    /// What is mounted, within its file system. For a namespace, `user:[4026531837]` or the like.
-    pub root: PathBuf,
-    /// Where it is attached.
-    pub mount_point: PathBuf,
-    /// The type of its file system.
-    pub fs_type: OsString,
-}
-
-impl MountInfo {
-    /// The mounts that the process with this directory in /proc can see.
-    pub fn read(proc_dir: &Path) -> Result<Vec<Self>> {
-        let shorten = |Entry { root, mount_point, fs_type, .. }| Self { root, mount_point, fs_type };
-        Ok(of_process(proc_dir)?.into_iter().map(shorten).collect())
-    }
-}
-
 /// The caller's mounts.
 pub fn read() -> Result<Vec<Entry>> {
     of_process("/proc/self".as_ref())
