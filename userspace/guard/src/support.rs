@@ -112,7 +112,7 @@ pub(crate) fn require_root() -> Result<()> {
 
     const CAP_SYS_ADMIN: u8 = 21;
 
-    let capable = isons_sys::process::has_capability(CAP_SYS_ADMIN);
+    let capable = isons_sys::credentials::has_capability(CAP_SYS_ADMIN);
     let nested = fs::metadata("/proc/self/ns/user").is_ok_and(|ns| ns.ino() != isons_sys::ns::INITIAL_INODE);
     if capable && !nested && nix::unistd::geteuid().is_root() { Ok(()) } else { Err(Error::NotRoot) }
 }

@@ -4,17 +4,16 @@ use std::path::Path;
 
 use nix::errno::Errno;
 use nix::sys::wait::{WaitPidFlag, waitpid};
-use nix::unistd::{Pid, getpid};
+use nix::unistd::Pid;
 
-use crate::{Call, Error, Result};
+use crate::visitor::require_own_proc;
+use crate::{Call, Result};
 
 /// Calls `f` with the /proc directory of a process in a new namespace that has no maps.
 ///
 /// Safe to call from a process with threads.
 pub fn with_proc_dir<T>(f: impl FnOnce(&Path) -> T) -> Result<T> {
-    if std::fs::read_link("/proc/self").to("read /proc/self")?.as_os_str() != getpid().to_string().as_str() {
-        return Err(Error::new("use a /proc that belongs to another pid namespace", Errno::EXDEV));
-    }
+    require_own_proc()?;
     // With no exit signal, neither an ignored SIGCHLD nor another thread's `wait` can reap it.
     let flags = (libc::CLONE_NEWUSER | libc::CLONE_FILES) as libc::c_long;
     // SAFETY: without CLONE_VM this is a fork, and the child does nothing but leave.

@@ -59,13 +59,24 @@ impl Credentials {
 
 /// Makes those of `wanted` effective that the thread is permitted, and no other.
 pub fn set_capabilities(wanted: u64) -> nix::Result<()> {
-    const VERSION_3: u32 = 0x2008_0522;
-    let mut header = [VERSION_3, 0];
     let mut halves = [Sets::default(); 2];
-    // SAFETY: this version takes a header of two words, and two sets.
-    Errno::result(unsafe { libc::syscall(libc::SYS_capget, &raw mut header, &raw mut halves) })?;
+    exchange(libc::SYS_capget, &mut halves)?;
     halves[0].effective = halves[0].permitted & wanted as u32;
     halves[1].effective = halves[1].permitted & (wanted >> 32) as u32;
-    // SAFETY: as above.
-    Errno::result(unsafe { libc::syscall(libc::SYS_capset, &raw mut header, &raw const halves) }).map(drop)
+    exchange(libc::SYS_capset, &mut halves)
+}
+
+/// Whether this thread has a capability, given by its number, in its own user namespace.
+pub fn has_capability(capability: u8) -> bool {
+    let mut halves = [Sets::default(); 2];
+    exchange(libc::SYS_capget, &mut halves).is_ok()
+        && halves[usize::from(capability / 32)].effective >> (capability % 32) & 1 == 1
+}
+
+/// `call` is `capget` or `capset`.
+fn exchange(call: libc::c_long, halves: &mut [Sets; 2]) -> nix::Result<()> {
+    const VERSION_3: u32 = 0x2008_0522;
+    let mut header = [VERSION_3, 0];
+    // SAFETY: in this version both take a header of two words, and two sets.
+    Errno::result(unsafe { libc::syscall(call, &raw mut header, halves.as_mut_ptr()) }).map(drop)
 }

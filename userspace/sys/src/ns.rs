@@ -80,6 +80,11 @@ impl RawMaps {
         Ok(Self { uid: read("uid_map")?, gid: read("gid_map")? })
     }
 
+    /// Whether they are the single line of an isolated namespace that maps no id of its parent's.
+    pub fn is_whole(&self) -> bool {
+        self.uid == [MapLine::WHOLE]
+    }
+
     /// The lines that map ids of the reader's.
     pub fn named(&self) -> Maps {
         fn named<K: IdKind>(lines: &[MapLine]) -> IdMap<K> {
@@ -133,7 +138,7 @@ impl UserNs {
         }
     }
 
-    /// The number in `user:[4026531837]`. The kernel reuses it once the namespace is gone.
+    /// The number in `user:[INODE]`. The kernel reuses it once the namespace is gone.
     pub fn inode(&self) -> u64 {
         self.inode
     }

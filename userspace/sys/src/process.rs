@@ -58,13 +58,6 @@ pub fn runs_as(uid: u32) -> bool {
     unsafe { libc::syscall(libc::SYS_getpriority, libc::PRIO_USER, uid) >= 0 }
 }
 
-/// Whether this process has a capability in its own user namespace.
-pub fn has_capability(capability: u8) -> bool {
-    let status = std::fs::read("/proc/self/status").unwrap_or_default();
-    let mask = |line: &str| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok();
-    String::from_utf8_lossy(&status).lines().find_map(mask).is_some_and(|effective| effective >> capability & 1 == 1)
-}
-
 /// Takes a capability, given by its number, out of the bounding set.
 pub fn drop_from_bounding_set(capability: u8) -> Result<()> {
     // SAFETY: the call takes no pointer.

@@ -104,7 +104,7 @@ impl MountView {
 }
 
 /// A child's number must mean the same in /proc as it does to us.
-fn require_own_proc() -> Result<()> {
+pub(crate) fn require_own_proc() -> Result<()> {
     let seen = std::fs::read_link("/proc/self").to("read /proc/self")?;
     if seen.as_os_str() != getpid().to_string().as_str() {
         return Err(Error::new("use a /proc that belongs to another pid namespace", Errno::EXDEV));

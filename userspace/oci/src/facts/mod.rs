@@ -11,12 +11,12 @@ mod owners;
 mod paths;
 mod sharing;
 
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result};
 use isons_idmap::Printable;
-use isons_sys::ns::{INITIAL_INODE, MapLine, UserNs};
+use isons_sys::ns::{INITIAL_INODE, UserNs};
 use isons_sys::owned_ns::OwnedNs;
 
 pub(crate) use self::accounts::Accounts;
@@ -116,14 +116,15 @@ pub(crate) fn gather(
 pub(crate) fn is_rootful() -> Result<bool> {
     let is_isolated = || {
         let namespace = UserNs::current()?;
-        anyhow::Ok(namespace.is_isolated()? && namespace.maps()?.uid == [MapLine::WHOLE])
+        anyhow::Ok(namespace.is_isolated()? && namespace.maps()?.is_whole())
     };
     Ok(nix::unistd::geteuid().is_root() && (!is_nested()? || is_isolated()?))
 }
 
 /// The inode of the runtime's own user namespace, which is "the host's" to its containers.
 pub(crate) fn own_users() -> Result<u64> {
-    Ok(std::fs::metadata("/proc/self/ns/user").context("cannot read /proc/self/ns/user")?.ino())
+    static INODE: LazyLock<isons_sys::Result<u64>> = LazyLock::new(|| UserNs::current().map(|it| it.inode()));
+    Ok(*INODE.as_ref()?)
 }
 
 /// Whether the runtime itself runs in a container.
@@ -135,7 +136,7 @@ pub(crate) fn is_nested() -> Result<bool> {
 /// that from a container by default.
 pub(crate) fn controls_other_owners() -> Result<bool> {
     const SYS_PTRACE_AND_SYS_NICE: [u8; 2] = [19, 23];
-    Ok(!is_nested()? || SYS_PTRACE_AND_SYS_NICE.into_iter().all(isons_sys::process::has_capability))
+    Ok(!is_nested()? || SYS_PTRACE_AND_SYS_NICE.into_iter().all(isons_sys::credentials::has_capability))
 }
 
 /// Whether the host has cgroup v2 without its io controller.

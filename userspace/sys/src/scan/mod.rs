@@ -14,13 +14,13 @@ use isons_idmap::Maps;
 
 pub use self::newcomers::{Mark, newcomers};
 use crate::Result;
-use crate::ns::{MapLine, RawMaps, UserNs};
+use crate::ns::{RawMaps, UserNs};
 
 /// A user namespace at the time of the scan. Ids and pids are the caller's.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Namespace {
-    /// The number in `user:[4026531837]`.
+    /// The number in `user:[INODE]`.
     pub inode: u64,
     /// `None` for the caller's own namespace, where the scan's tree starts.
     pub parent: Option<u64>,
@@ -40,7 +40,7 @@ pub struct Namespace {
 impl Namespace {
     /// Whether it is isolated, and has no maps to write.
     pub fn is_wholly_isolated(&self) -> bool {
-        self.isolated && self.raw_maps.uid == [MapLine::WHOLE]
+        self.isolated && self.raw_maps.is_whole()
     }
 
     fn of(namespace: &UserNs, parent: Option<u64>, raw_maps: RawMaps) -> Result<Self> {

@@ -194,7 +194,7 @@ fn identify(path: &Path) -> Result<Option<u64>> {
     ns::identify(AT_FDCWD, path).to(format_args!("look at {path:?}"))
 }
 
-/// The inode in a root of the form `user:[4026531837]`.
+/// The inode in a root of the form `user:[INODE]`.
 fn mounted_namespace(mount: &mount_table::Entry) -> Option<u64> {
     let root = mount.root.to_str().filter(|_| mount.fs_type == "nsfs")?;
     root.split_once(":[")?.1.strip_suffix(']')?.parse().ok()
