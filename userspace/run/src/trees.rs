@@ -11,13 +11,12 @@ use isons_idmap::{BLOCK, FOREIGN, Id};
 use isons_sys::clone::User;
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::ns::UserNs;
-use isons_sys::{Call, process, reach};
-use nix::fcntl::{AT_FDCWD, OFlag, open};
-use nix::mount::{MsFlags, mount};
-use nix::sched::{CloneFlags, unshare};
+use isons_sys::{Call, in_child, process, reach};
+use nix::fcntl::{OFlag, open};
+use nix::sched::CloneFlags;
 use nix::sys::stat::{Mode, fstat};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
-use nix::unistd::{fchdir, geteuid};
+use nix::unistd::geteuid;
 
 use crate::error::{Error, Explain, Result};
 use crate::identity::{self, Space};
@@ -94,7 +93,8 @@ impl<'a> Trees<'a> {
         }
         mount.make_private()?;
         mount.restrict(restrictions(read_only))?;
-        self.lock(&mount).map(Some)
+        // Root inside could otherwise lift `nodev` or `ro` from a mount that it attached itself.
+        Ok(Some(in_child::seal(mount)?))
     }
 
     /// The namespace whose maps turn a tree with this owner into one that root inside owns.
@@ -108,21 +108,6 @@ impl<'a> Trees<'a> {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => new.insert(nested(self.space, owner, count)?),
         })
-    }
-
-    /// Root inside could lift `nodev` or `ro` from a mount that it attached itself. The kernel
-    /// locks them in a copy made for a less privileged mount namespace, and in copies of that.
-    fn lock(&self, tree: &Mount) -> Result<Mount> {
-        let locked = from_helper(CloneFlags::CLONE_NEWNS, || {
-            stop_propagation()?;
-            tree.attach(open_directory("/".as_ref())?)?;
-            // The working directory is carried over to its copy.
-            fchdir(tree).to("enter the directory")?;
-            self.space.join()?;
-            unshare(CloneFlags::CLONE_NEWNS).to("make a mount namespace")?;
-            Ok(Mount::bind(AT_FDCWD)?)
-        });
-        locked.map(Mount::from)
     }
 }
 
@@ -161,10 +146,4 @@ pub(crate) fn restrictions(read_only: bool) -> Restrict {
 pub(crate) fn open_directory(path: &Path) -> Result<OwnedFd> {
     let flags = OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
     Ok(open(path, flags, Mode::empty()).to("open the directory")?)
-}
-
-/// Keeps what the caller mounts from reaching the mount namespace that its own was copied from.
-fn stop_propagation() -> Result<()> {
-    let none = None::<&str>;
-    Ok(mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_SLAVE, none).to("stop mount propagation")?)
 }

@@ -7,9 +7,9 @@
 use std::ffi::{CStr, c_int};
 use std::fs::File;
 use std::io::Write;
-use std::os::fd::{AsFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, OwnedFd};
 use std::path::Path;
-use std::{mem, ptr, thread};
+use std::{mem, ptr};
 
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, open};
@@ -20,11 +20,13 @@ use nix::sys::stat::Mode;
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::sys::{prctl, ptrace};
 use nix::unistd::{Pid, Uid, fchdir, fchownat, getpid, getppid, setfsuid, write};
+use rustix::fs::CWD;
+use rustix::mount::{MoveMountFlags, OpenTreeFlags, move_mount, open_tree};
 
 use crate::mount::Mount;
 use crate::ns::UserNs;
-use crate::vm_child::{Child, run};
-use crate::{Call, Result};
+use crate::vm_child::{Child, run, run_and_restore};
+use crate::{Call, Result, to_nix};
 
 /// Opens a namespace's `uid_map` and `gid_map` for reading and writing.
 ///
@@ -141,50 +143,46 @@ pub fn hand_over(file: impl AsFd, owner: Uid, namespace: &UserNs) -> Result<()> 
 /// Whoever attaches a mount may change its flags, unless it has passed into a less privileged mount
 /// namespace before. So it passes through one here.
 pub fn seal(detached: Mount) -> Result<Mount> {
-    let pass_through = || {
+    let attach = || {
         unshare(CloneFlags::CLONE_NEWNS)?;
-        let private = MsFlags::MS_REC | MsFlags::MS_PRIVATE;
-        mount(None::<&str>, "/", None::<&str>, private, None::<&str>)?;
+        mount(None::<&str>, c"/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)?;
         // Any directory will do but the root, from under which no user namespace can be made.
-        let anywhere = open("/proc", OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty())?;
-        detached.attach(anywhere).map_err(|error| error.errno())?;
-        copy_from_below(detached.as_fd(), 0)
+        move_mount(&detached, c"", CWD, c"/proc", MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH).map_err(to_nix)
     };
-    // The mount namespace and the working directory end with the thread.
-    thread::scope(|scope| {
-        let thread = thread::Builder::new().spawn_scoped(scope, pass_through);
-        let sealed = thread.to("start a thread")?.join().unwrap_or(Err(Errno::EIO));
-        sealed.map(Mount::from).to("lock a mount's flags")
-    })
+    // SAFETY: attaching makes only system calls.
+    unsafe { lock_flags(attach, detached.as_fd(), OpenTreeFlags::empty()) }
 }
 
 /// A copy of `attached` and the mounts below it, with their flags locked as [`seal`] locks them. None of those
 /// below can be unmounted on its own.
 pub fn locked_copy(attached: impl AsFd) -> Result<Mount> {
-    let copy = || {
-        let here = open(".", OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty())?;
-        let copy = copy_from_below(attached.as_fd(), libc::AT_RECURSIVE);
-        fchdir(here).and(copy)
-    };
-    copy().map(Mount::from).to("lock a mount's flags")
+    // SAFETY: there is nothing to prepare.
+    unsafe { lock_flags(|| Ok(()), attached.as_fd(), OpenTreeFlags::AT_RECURSIVE) }
 }
 
-/// Has a child in less privileged namespaces copy `tree`, which becomes the caller's working directory: only that
-/// and the root follow a process into a new mount namespace. The child's user namespace maps no id.
-fn copy_from_below(tree: BorrowedFd<'_>, depth: c_int) -> nix::Result<OwnedFd> {
-    fchdir(tree)?;
-    let mut copy = -1;
+/// Has a child call `prepare`, and copy `tree` from less privileged namespaces. Its user namespace maps no id.
+///
+/// # Safety
+///
+/// `prepare` must not allocate, lock or panic.
+unsafe fn lock_flags(
+    prepare: impl Fn() -> nix::Result<()>,
+    tree: BorrowedFd<'_>,
+    depth: OpenTreeFlags,
+) -> Result<Mount> {
+    let mut copy = None;
     let mut task = || {
-        let flags = libc::OPEN_TREE_CLONE | libc::OPEN_TREE_CLOEXEC | (libc::AT_EMPTY_PATH | depth) as u32;
-        // SAFETY: the path is a C string.
-        copy = unsafe { libc::syscall(libc::SYS_open_tree, libc::AT_FDCWD, c"".as_ptr(), flags) };
-        Errno::result(copy).map(drop)
+        prepare()?;
+        // Only the working directory and the root follow a process into a new mount namespace.
+        fchdir(tree)?;
+        unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS)?;
+        let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC | OpenTreeFlags::AT_EMPTY_PATH;
+        copy = Some(open_tree(CWD, c"", flags | depth).map_err(to_nix)?);
+        Ok(())
     };
-    let flags = libc::CLONE_FILES | libc::CLONE_NEWUSER | libc::CLONE_NEWNS;
-    // SAFETY: the task is one system call.
-    unsafe { run(flags, &mut task) }?;
-    // SAFETY: the child opened it in the table that it shared with us.
-    Ok(unsafe { OwnedFd::from_raw_fd(copy as c_int) })
+    // SAFETY: the caller's promise, and three more system calls. The copy is in the table that the child shares with us.
+    let child = unsafe { run_and_restore(libc::CLONE_FILES, &mut task) };
+    child.and_then(|_| copy.ok_or(Errno::EBADF)).map(Mount::from).to("lock a mount's flags")
 }
 
 /// A process in a new user namespace, held just after `execve`.
