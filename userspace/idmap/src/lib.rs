@@ -19,7 +19,7 @@
 pub mod accounts;
 pub mod fakeroot;
 mod id;
-pub mod lxd;
+mod lxd;
 mod map;
 pub mod overlap;
 pub mod pool;

@@ -4,7 +4,7 @@ use std::fmt::{self, Display};
 use std::path::PathBuf;
 
 use isons_idmap::accounts::Accounts;
-use isons_idmap::subid::check::{Analysis, Finding};
+use isons_idmap::subid::check::Analysis;
 use isons_idmap::subid::{Owner, SubidFile};
 use isons_idmap::{Gids, IdKind, Kind, Printable, Uids};
 
@@ -33,11 +33,6 @@ pub struct Check {
 }
 
 impl Check {
-    /// By file and line. For a large file, [`Self::analysis`] takes far less memory.
-    pub fn findings(&self) -> Vec<Finding<'_>> {
-        self.analysis().findings().collect()
-    }
-
     /// What the findings follow from, one at a time.
     pub fn analysis(&self) -> Analysis<'_> {
         let mut memberships = Memberships::new(&self.host);

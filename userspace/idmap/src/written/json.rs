@@ -119,7 +119,7 @@ impl<'a> Json<'a> {
         for (number, (entry, place)) in (1..).zip(entries.iter().zip(self.places(objects.into_iter()))) {
             let (kinds, numbers) = entry.parts();
             if kinds.is_empty() {
-                return Err(place.remark("syntax", lxd::LxdError::NoKind(number)));
+                return Err(place.remark("syntax", format_args!("entry {number} sets neither Isuid nor Isgid")));
             }
             map.push(kinds, numbers, &place);
         }

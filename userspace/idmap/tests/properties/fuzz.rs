@@ -4,7 +4,7 @@ use isons_idmap::accounts::{self, Accounts};
 use isons_idmap::raw::RawIdmap;
 use isons_idmap::subid::check::check;
 use isons_idmap::subid::{Owner, SubidFile};
-use isons_idmap::{Id, IdRange, Printable, UidMap, Uids, fakeroot, lxd};
+use isons_idmap::{Id, IdRange, Printable, UidMap, Uids, fakeroot};
 use proptest::prelude::*;
 
 #[rustfmt::skip]
@@ -98,16 +98,6 @@ proptest! {
     fn map_text_gives_a_valid_map_or_a_harmless_message(bytes in near("  0 1000 1\n  1 100000 65536\n")) {
         match UidMap::parse(bytes) {
             Ok(map) => prop_assert_eq!(UidMap::parse(map.to_string()), Ok(map)),
-            Err(error) => prop_assert!(is_inert(error)),
-        }
-    }
-
-    #[test]
-    fn lxds_json_gives_valid_maps_or_a_harmless_message(
-        bytes in near(r#"[{"Isuid":true,"Isgid":true,"Hostid":100000,"Nsid":10,"Maprange":65536}]"#),
-    ) {
-        match lxd::parse(bytes) {
-            Ok(maps) => prop_assert_eq!(UidMap::parse(maps.uid.to_string()), Ok(maps.uid)),
             Err(error) => prop_assert!(is_inert(error)),
         }
     }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use isons_idmap::fakeroot;
 use isons_idmap::raw::RawIdmap;
 use isons_idmap::subid::{Owner, SubidFile};
-use isons_idmap::{Extent, GidMap, Id, IdRange, Maps, UidMap, Uids, lxd};
+use isons_idmap::{Extent, Id, IdRange, UidMap, Uids};
 use proptest::prelude::*;
 
 type Table = BTreeMap<u32, u32>;
@@ -75,11 +75,9 @@ proptest! {
     }
 
     #[test]
-    fn a_map_survives_its_text_and_lxds_json(lines in lines()) {
+    fn a_map_survives_its_text(lines in lines()) {
         let Some(uid) = compose(100, 30, &lines) else { return Ok(()) };
         prop_assert_eq!(&UidMap::parse(uid.kernel_text().unwrap()).unwrap(), &uid);
-        let maps = Maps { uid, gid: GidMap::from_range(IdRange::constant(7, 9)) };
-        prop_assert_eq!(lxd::parse(serde_json::to_vec(&lxd::entries(&maps)).unwrap()).unwrap(), maps);
     }
 }
 
@@ -102,14 +100,5 @@ proptest! {
         if let Ok(map) = map {
             prop_assert!(table(&map).into_iter().eq((0..).zip(model)));
         }
-    }
-}
-
-#[test]
-fn lxds_json_may_give_both_kinds_in_one_entry() {
-    let maps = lxd::parse(r#"[{"Isuid":true,"Isgid":true,"Hostid":1000,"Nsid":0,"Maprange":5}]"#).unwrap();
-    assert_eq!([maps.uid.to_string(), maps.gid.to_string()], ["0 1000 5\n"; 2]);
-    for bad in [r#"[{"Hostid":1,"Nsid":0,"Maprange":5}]"#, r#"[{"Isuid":true,"Hostid":-1,"Nsid":0,"Maprange":5}]"#] {
-        assert!(lxd::parse(bad).is_err(), "{bad}");
     }
 }

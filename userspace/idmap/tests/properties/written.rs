@@ -1,7 +1,7 @@
 //! Every form of a map: what is printed reads back equal, and no input panics.
 
 use isons_idmap::written::{Format, Remark, WrittenMap};
-use isons_idmap::{Extent, IdKind, IdMap, Maps, lxd};
+use isons_idmap::{Extent, IdKind, IdMap, Maps};
 use proptest::prelude::*;
 
 use crate::fuzz::{is_inert, near};
@@ -46,7 +46,6 @@ proptest! {
         let mut texts: Vec<_> = Format::NAMED.iter().map(|(_, format)| format.print(&maps)).collect();
         let [lxc, lxd, oci] = [Format::Lxc, Format::Lxd, Format::Oci].map(|format| format.print(&maps));
         let argument = Vec::from_iter(WrittenMap::from(&maps).extents().iter().map(ToString::to_string)).join(",");
-        prop_assert_eq!(&lxd::parse(&lxd).unwrap(), &maps);
         prop_assert_eq!(&argument.parse::<WrittenMap>().unwrap().maps().unwrap(), &maps);
         texts.extend([
             lxc.repeat(2).replace(" =", ":"),
@@ -104,5 +103,14 @@ proptest! {
 fn the_samples_that_are_damaged_are_maps_to_begin_with() {
     for sample in SAMPLES {
         assert!(!read(sample).unwrap().maps().unwrap().uid.is_empty(), "{sample}");
+    }
+}
+
+#[test]
+fn lxds_json_may_give_both_kinds_in_one_entry() {
+    let maps = read(r#"[{"Isuid":true,"Isgid":true,"Hostid":1000,"Nsid":0,"Maprange":5}]"#).unwrap().maps().unwrap();
+    assert_eq!([maps.uid.to_string(), maps.gid.to_string()], ["0 1000 5\n"; 2]);
+    for bad in [r#"[{"Hostid":1,"Nsid":0,"Maprange":5}]"#, r#"[{"Isuid":true,"Hostid":-1,"Nsid":0,"Maprange":5}]"#] {
+        assert!(read(bad).is_err(), "{bad}");
     }
 }
