@@ -174,7 +174,8 @@ impl<K: IdKind> IdMap<K> {
     /// Reads `/proc/PID/uid_map`, or a copy that someone saved: see [`text::lines`]. Where the
     /// kernel would truncate a number to 32 bits, this refuses it.
     pub fn parse(bytes: impl AsRef<[u8]>) -> Result<Self, MapError> {
-        let text = text::decode(bytes.as_ref());
+        let text =
+            text::decode(bytes.as_ref()).map_err(|error| MapError::Line { line: 1, reason: error.to_string() })?;
         let extents = text::lines(&text)
             .map(|(line, content)| parse_extent(content).map_err(|reason| MapError::Line { line, reason }));
         Self::new(extents.collect::<Result<Vec<_>, _>>()?)

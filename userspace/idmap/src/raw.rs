@@ -38,7 +38,9 @@ impl RawIdmap {
     /// Reads `uid|gid|both HOST CONTAINER` lines, saved in any way that [`text`] understands.
     pub fn parse(bytes: impl AsRef<[u8]>) -> Result<Self, RawError> {
         let mut rules = Vec::new();
-        for (line, content) in text::lines(&text::decode(bytes.as_ref())) {
+        let text =
+            text::decode(bytes.as_ref()).map_err(|error| RawError::Line { line: 1, reason: error.to_string() })?;
+        for (line, content) in text::lines(&text) {
             let (kinds, host, container) = parse_line(content).map_err(|reason| RawError::Line { line, reason })?;
             rules.extend(kinds.iter().map(|&kind| Rule { kind, container, host, line }));
         }

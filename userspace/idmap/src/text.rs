@@ -2,32 +2,20 @@
 
 use std::borrow::Cow;
 
+use encoding_rs::UTF_8;
+
 pub(crate) const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
 
-/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. What cannot be decoded becomes
-/// U+FFFD, which is harmless in a comment and is part of no keyword or number.
-pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
-    match decode_utf16(bytes) {
-        Some(text) => Cow::Owned(text),
-        None => String::from_utf8_lossy(bytes.strip_prefix(UTF8_BOM).unwrap_or(bytes)),
-    }
-}
+/// Why a file is not read at all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("it holds NUL bytes, as UTF-16 without a byte-order mark does; save it as UTF-8")]
+pub struct NotText;
 
-/// The text of `bytes` if they are UTF-16. Without a byte-order mark, two ASCII characters at the
-/// start give it away.
-fn decode_utf16(bytes: &[u8]) -> Option<String> {
-    let (body, unit): (_, fn([u8; 2]) -> u16) = match bytes {
-        [0xff, 0xfe, body @ ..] => (body, u16::from_le_bytes),
-        [0xfe, 0xff, body @ ..] => (body, u16::from_be_bytes),
-        [1..=127, 0, 1..=127, 0, ..] => (bytes, u16::from_le_bytes),
-        [0, 1..=127, 0, 1..=127, ..] => (bytes, u16::from_be_bytes),
-        _ => return None,
-    };
-    let (pairs, odd_byte) = body.as_chunks();
-    let characters = char::decode_utf16(pairs.iter().copied().map(unit))
-        .map(|character| character.unwrap_or(char::REPLACEMENT_CHARACTER))
-        .chain(odd_byte.iter().map(|_| char::REPLACEMENT_CHARACTER));
-    Some(characters.collect())
+/// Decodes UTF-8, or the UTF-16 that a byte-order mark announces. What cannot be decoded becomes
+/// U+FFFD, which is harmless in a comment and is part of no keyword or number.
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
+    let (text, ..) = UTF_8.decode(bytes);
+    if text.contains('\0') { Err(NotText) } else { Ok(text) }
 }
 
 /// The lines that say something, numbered from 1, without `#` comments and surrounding space.
@@ -49,7 +37,7 @@ pub fn lines_and_comments(text: &str) -> impl Iterator<Item = (usize, &str, bool
 /// A way of saving a whole file that hides its lines from shadow and the C library.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
-    /// Two bytes a character, in either order.
+    /// Two bytes a character, after a byte-order mark.
     Utf16,
     /// Lines end in CR alone.
     CarriageReturns,
@@ -68,8 +56,10 @@ impl Encoding {
 /// A system file as it was meant, and the encoding that it had to be converted from.
 pub fn as_meant(mut bytes: Vec<u8>) -> (Vec<u8>, Option<Encoding>) {
     let mut encoding = None;
-    if let Some(text) = decode_utf16(&bytes) {
-        bytes = text.into_bytes();
+    let (text, saved_as, _) = UTF_8.decode(&bytes);
+    // UTF-8 stays as it is, with its mark and its invalid bytes, which an edit must keep.
+    if saved_as != UTF_8 {
+        bytes = text.into_owned().into_bytes();
         encoding = Some(Encoding::Utf16);
     }
     let ends_a_line = |at: usize| !matches!(bytes.get(at + 1), None | Some(b'\r' | b'\n'));
@@ -118,12 +108,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_encoding_gives_the_same_text() {
-        let wide = |text: &str, unit: fn(u16) -> [u8; 2]| -> Vec<u8> { text.encode_utf16().flat_map(unit).collect() };
-        for text in ["uid 1 1 # é", "\u{feff}uid 1 1 # é"] {
-            assert_eq!(decode(text.as_bytes()), "uid 1 1 # é");
-            assert_eq!(decode(&wide(text, u16::to_le_bytes)), "uid 1 1 # é");
-            assert_eq!(decode(&wide(text, u16::to_be_bytes)), "uid 1 1 # é");
+    fn a_byte_order_mark_gives_the_same_text_and_utf16_without_one_gives_none() {
+        let plain = "uid 1 1 # é";
+        let marked = format!("\u{feff}{plain}");
+        assert_eq!(decode(marked.as_bytes()).unwrap(), plain);
+        for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+            let wide = |text: &str| -> Vec<u8> { text.encode_utf16().flat_map(unit).collect() };
+            assert_eq!(decode(&wide(&marked)).unwrap(), plain);
+            assert_eq!(decode(&wide(plain)), Err(NotText));
         }
     }
 

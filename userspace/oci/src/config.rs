@@ -179,7 +179,7 @@ impl Config {
     }
 
     pub(crate) fn parse(bytes: &[u8], bundle: PathBuf) -> Result<Self> {
-        let text = isons_idmap::text::decode(bytes);
+        let text = isons_idmap::text::decode(bytes)?;
         let spec: Spec = serde_json::from_str(&text)?;
         let edited: Value = serde_json::from_str(&text)?;
         // serde also takes an array for a structure, and an edit by key could not.

@@ -74,7 +74,7 @@ impl Settings {
     }
 
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self> {
-        let text = isons_idmap::text::decode(bytes);
+        let text = isons_idmap::text::decode(bytes).with_context(|| format!("cannot read {FILE}"))?;
         let settings: Self = toml::from_str(&text).map_err(|error| {
             let before = &text.as_bytes()[..error.span().map_or(0, |span| span.start)];
             let line = before.split(|&byte| byte == b'\n').count();

@@ -71,7 +71,7 @@ impl Host {
     }
 
     fn list(&self, database: &str, parse: fn(&[u8]) -> Table, ask: fn() -> isons_sys::Result<Table>) -> Result<Table> {
-        let (file, encoding) = text::as_meant(self.read(format!("etc/{database}"))?.unwrap_or_default());
+        let (file, encoding) = text::as_meant(self.read_table(&format!("etc/{database}"))?);
         if self.sources(database) == ["files"] {
             return Ok(parse(&file));
         }
@@ -84,7 +84,7 @@ impl Host {
 
     /// `passwd` or `group` as it was meant, so that its ids stay reserved while the C library misses them.
     fn account_file(&self, file: &str) -> Result<Vec<u8>> {
-        Ok(text::as_meant(self.read(file)?.unwrap_or_default()).0)
+        Ok(text::as_meant(self.read_table(file)?).0)
     }
 
     /// A warning for each of `passwd` and `group` whose lines the C library cannot tell apart.

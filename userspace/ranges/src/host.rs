@@ -7,6 +7,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Component, Path, PathBuf};
 
 use isons_idmap::Printable;
+use isons_idmap::text::NotText;
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 
@@ -86,7 +87,17 @@ impl Host {
         self.read_up_to(file, MAX_FILE_MIB)
     }
 
-    /// The same, under the limit of [`read_input`].
+    /// A file with an account or an entry on each line, which is empty if it is missing. A stray NUL spoils only its
+    /// own line. One in the first character would hide every line, and their ids would pass for free.
+    pub(crate) fn read_table(&self, file: &str) -> Result<Vec<u8>> {
+        let bytes = self.read(file)?.unwrap_or_default();
+        if bytes.iter().take(2).any(|&byte| byte == 0) {
+            return Err(io::Error::other(NotText)).on("read", &self.shown(file));
+        }
+        Ok(bytes)
+    }
+
+    /// The contents of a system file, under the limit of [`read_input`].
     pub(crate) fn read_small(&self, file: impl AsRef<Path>) -> Result<Option<Vec<u8>>> {
         self.read_up_to(file, MAX_INPUT_MIB)
     }

@@ -209,7 +209,7 @@ impl Host {
             // A source is printed as it is, and this one may quote the file.
             if quoted == text { error.caused_by(cause) } else { error }
         };
-        let text = isons_idmap::text::decode(&bytes);
+        let text = isons_idmap::text::decode(&bytes).map_err(|error| damaged(serde::de::Error::custom(error)))?;
         let Header { version } = serde_json::from_str(&text).map_err(damaged)?;
         if version != VERSION {
             return Err(Error::new(format_args!(

@@ -59,7 +59,7 @@ impl Host {
     }
 
     pub(crate) fn subid_file<K: IdKind>(&self) -> Result<SubidFile<K>> {
-        let file = SubidFile::new(self.read(file_name(K::KIND))?.unwrap_or_default());
+        let file = SubidFile::new(self.read_table(file_name(K::KIND))?);
         if file.line_count() > MAX_LINES {
             let shown = self.subid_shown(K::KIND);
             return Err(Error::new(format_args!("{shown} has more than the limit of {MAX_LINES} lines"))

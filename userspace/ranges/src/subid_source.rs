@@ -176,7 +176,7 @@ fn named_source(config: &[u8]) -> Option<(u32, String, Option<&'static str>)> {
         };
         return Some((number, name, defect));
     }
-    text::lines(&text::decode(config)).find_map(|(number, line)| {
+    text::lines(&text::decode(config).ok()?).find_map(|(number, line)| {
         let (_, rest) = line.split_once(':').filter(|(key, _)| key.trim().eq_ignore_ascii_case("subid"))?;
         Some((number as u32, other_than_files(rest)?, Some("the line does not start with exactly `subid:`")))
     })

@@ -130,7 +130,8 @@ fn trusted_keys() -> Vec<Vec<u8>> {
 
 /// Of the first certificate in a PEM file, or of a DER one.
 fn public_key(file: &[u8]) -> Option<Vec<u8>> {
-    let unindented = Vec::from_iter(isons_idmap::text::decode(file).lines().map(str::trim)).join("\n");
+    let text = isons_idmap::text::decode(file).unwrap_or_default();
+    let unindented = Vec::from_iter(text.lines().map(str::trim)).join("\n");
     let der = CertificateDer::from_pem_slice(unindented.as_bytes()).unwrap_or_else(|_| file.into());
     let key = Certificate::from_der(&der).ok()?.tbs_certificate.subject_public_key_info;
     key.subject_public_key.as_bytes().map(<[u8]>::to_vec)

@@ -18,7 +18,6 @@ pub(crate) fn saved(text: &str) -> Vec<(Vec<u8>, &'static str)> {
         (format!("\u{feff}{crlf}").into(), "byte-order mark"),
         (utf16(&format!("\u{feff}{crlf}"), u16::to_le_bytes), "UTF-16"),
         (utf16(&format!("\u{feff}{text}"), u16::to_be_bytes), "UTF-16"),
-        (utf16(text, u16::to_le_bytes), "UTF-16"),
         (format!(" \t{text}").into(), "leading space"),
         (text.replace('\n', " \n").into(), "trailing space"),
         (text.replace('\n', "\u{a0}\n").into(), "trailing space"),
@@ -51,11 +50,38 @@ fn a_repair_keeps_comments_and_the_disabled_mark() {
 
 #[test]
 fn a_file_in_utf16_is_not_edited_until_it_is_converted() {
-    let bytes = utf16(CLEAN, u16::to_le_bytes);
+    let bytes = utf16(&format!("\u{feff}{CLEAN}"), u16::to_le_bytes);
     let root = Root::new(CLEAN).with("etc/subgid", &bytes);
     root.refused("subid add carol").says(&["/etc/subgid", "UTF-16", "--fix"]);
     assert_eq!(root.read("etc/subuid"), CLEAN);
     assert_eq!(std::fs::read(root.path("etc/subgid")).unwrap(), bytes);
+}
+
+#[test]
+fn utf16_without_a_byte_order_mark_is_refused_by_name() {
+    for (file, text, command) in [
+        ("etc/subuid", CLEAN, "subid add carol"),
+        ("etc/subgid", CLEAN, "subid check --fix"),
+        ("etc/passwd", "erin:x:165540:165540::/:\n", "range free"),
+        ("etc/group", "erin:x:165540:\n", "range free"),
+        ("raw", "both 44 44\n", "map compose --base 150:100 --raw raw --kind uid"),
+        ("lxc.conf", "lxc.idmap = u 0 100000 65536\n", "map convert @lxc.conf --format podman"),
+        ("policy.toml", "version = 1\n", "guard check policy.toml"),
+    ] {
+        for bytes in [u16::to_le_bytes, u16::to_be_bytes].map(|unit| utf16(text, unit)) {
+            let root = Root::new(crate::root::POOL).with(file, &bytes);
+            root.refused(command).says(&[file, "UTF-16 without a byte-order mark"]);
+            assert_eq!(std::fs::read(root.path(file)).unwrap(), bytes);
+        }
+    }
+}
+
+#[test]
+fn an_edit_keeps_bytes_that_are_not_text() {
+    let others = b"\xef\xbb\xbf# caf\xe9\r\n\0\0\n";
+    let root = Root::new([others, CLEAN.as_bytes()].concat());
+    root.ok("subid remove alice");
+    assert_eq!(std::fs::read(root.path("etc/subuid")).unwrap(), [&others[..], b"bob:200000:65536\n"].concat());
 }
 
 #[test]

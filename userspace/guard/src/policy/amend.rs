@@ -11,7 +11,9 @@ impl Policy {
     /// The text of the file at `path`, with what it lacks of this policy. A file with a fault is an error.
     pub fn added_to(&self, path: &Path) -> Result<String, PolicyError> {
         let bytes = if path.is_file() { file::read_bytes(path)? } else { Vec::new() };
-        self.added_to_text(Printable::path(path).to_string(), &file::text_of(&bytes))
+        let name = Printable::path(path).to_string();
+        let text = file::text_of(&name, &bytes)?;
+        self.added_to_text(name, &text)
     }
 
     pub(super) fn added_to_text(&self, name: String, text: &str) -> Result<String, PolicyError> {

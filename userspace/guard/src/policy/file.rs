@@ -74,12 +74,13 @@ pub(super) fn read_bytes(path: &Path) -> Result<Vec<u8>, PolicyError> {
     Ok(bytes)
 }
 
-pub(super) fn text_of(bytes: &[u8]) -> String {
-    text::decode(bytes).replace("\r\n", "\n").replace('\r', "\n")
+pub(super) fn text_of(name: &str, bytes: &[u8]) -> Result<String, PolicyError> {
+    let text = text::decode(bytes).map_err(|error| PolicyError(format!("cannot read the policy {name}: {error}")))?;
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 pub(super) fn parse(name: String, bytes: &[u8], uid_of: UidOf<'_>) -> Result<Policy, PolicyError> {
-    let text = text_of(bytes);
+    let text = text_of(&name, bytes)?;
     match interpret(&text, uid_of) {
         Ok((base, shares)) => Ok(Policy { name, base, shares }),
         Err(Fault(span, message)) => {

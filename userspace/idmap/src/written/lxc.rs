@@ -115,7 +115,10 @@ impl Reader<'_> {
             let remark = place.remark("syntax", format_args!("the config includes more than {MAX_INCLUDED} files"));
             return Err(remark.help("look for a file that includes itself"));
         }
-        files.iter().try_for_each(|(name, bytes)| self.read(&Place::of_file(name), &text::decode(bytes)))
+        files.iter().try_for_each(|(name, bytes)| {
+            let file = Place::of_file(name);
+            self.read(&file, &file.decode(bytes)?)
+        })
     }
 
     fn warn(&mut self, place: &Place, message: &str, help: &str) {

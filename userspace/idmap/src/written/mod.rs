@@ -17,6 +17,7 @@ mod list;
 mod lxc;
 mod rules;
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::fmt::{self, Display};
 use std::sync::Arc;
@@ -75,7 +76,7 @@ impl WrittenMap {
     /// `include` fetches what an LXC config's `lxc.include` names.
     pub fn read(name: &str, bytes: &[u8], include: Include<'_>) -> Result<Self, Remark> {
         let mut map = Self { place: Place::of_file(name), ..Self::default() };
-        let text = text::decode(bytes).replace("\r\n", "\n").replace('\r', "\n");
+        let text = map.place.decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
         if json::is_json(&text) {
             json::read(&mut map, &text)?;
         } else if json::is_lxd_config(&text) {
@@ -175,6 +176,11 @@ impl Place {
     /// Something to say about this place. `message` must be safe to show.
     pub fn remark(&self, code: &'static str, message: impl Display) -> Remark {
         Remark { place: self.clone(), code, message: message.to_string(), help: None }
+    }
+
+    /// The text of this file.
+    fn decode<'a>(&self, bytes: &'a [u8]) -> Result<Cow<'a, str>, Remark> {
+        text::decode(bytes).map_err(|error| self.remark("syntax", error))
     }
 }
 

@@ -247,3 +247,15 @@ fn only_a_namespace_of_roots_or_of_a_container_is_joined() {
     joining(DOCKER, 0, true).with(|case| case.facts.owners.gids = [70_000].into()).assert_refused("files of gid 70000");
     joining(PODMAN, 0, true).assert_refused("has no uid 1000660000");
 }
+
+#[test]
+fn a_config_is_read_as_its_bytes_are_or_not_at_all() {
+    let parse = |bytes: &[u8]| Config::parse(bytes, "/bundle".into());
+    let (before, after) = DOCKER.split_once("/srv/data").unwrap();
+    let with_source = |source: &[u8]| [before.as_bytes(), source, after.as_bytes()].concat();
+    assert!(parse(&with_source("/café".as_bytes())).unwrap().edited.to_string().contains("/café"));
+    // Decoding would turn this into the path of another file.
+    assert!(parse(&with_source(b"/caf\xe9")).is_err());
+    let wide: Vec<_> = format!("\u{feff}{DOCKER}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    assert!(parse(&wide).is_err());
+}
