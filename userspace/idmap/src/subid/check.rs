@@ -19,12 +19,6 @@ const MAX_SHARED: u32 = 16;
 /// Tells whether a user is a member of a group that is not their primary one.
 pub type IsMember<'a> = &'a mut dyn FnMut(Record<'_>, Id<Gids>) -> bool;
 
-/// The findings, by file and line. Every account in an entry is a fault here, while an [`Analysis`] tells which are
-/// shared on purpose, and takes less memory.
-pub fn check<'a>(uids: &'a SubidFile<Uids>, gids: &'a SubidFile<Gids>, accounts: &'a Accounts) -> Vec<Finding<'a>> {
-    Analysis::excusing(0, uids, gids, accounts, &mut |_, _| false).findings().collect()
-}
-
 /// What the findings follow from. It takes about 50 bytes a line, however many findings there are.
 pub struct Analysis<'a> {
     parties: Parties<'a>,
@@ -50,23 +44,12 @@ impl<'a> Analysis<'a> {
         accounts: &'a Accounts,
         is_member: IsMember<'_>,
     ) -> Self {
-        Self::excusing(MAX_SHARED, uids, gids, accounts, is_member)
-    }
-
-    /// Entries of up to `max_shared` ids can count as shared on purpose.
-    fn excusing(
-        max_shared: u32,
-        uids: &'a SubidFile<Uids>,
-        gids: &'a SubidFile<Gids>,
-        accounts: &'a Accounts,
-        is_member: IsMember<'_>,
-    ) -> Self {
         assert!(uids.bytes().len() + gids.bytes().len() < 1 << 31, "positions in the files must fit in 32 bits");
         let mut namer = Namer::new(&accounts.users, [uids.bytes(), gids.bytes()]);
         let rows = (Rows::read(uids, &mut namer, 0), Rows::read(gids, &mut namer, uids.bytes().len()));
         let parties = namer.finish();
-        let mut uids = File::new(rows.0, accounts, &parties, max_shared, is_member);
-        let mut gids = File::new(rows.1, accounts, &parties, max_shared, is_member);
+        let mut uids = File::new(rows.0, accounts, &parties, is_member);
+        let mut gids = File::new(rows.1, accounts, &parties, is_member);
         uids.rows.compare_owners(&mut gids.rows);
         Self { parties, strangers: Strangers::new(accounts), uids, gids }
     }
@@ -79,16 +62,10 @@ impl<'a> Analysis<'a> {
 }
 
 impl<'a, K: IdKind> File<'a, K> {
-    fn new(
-        mut rows: Rows<'a, K>,
-        accounts: &'a Accounts,
-        parties: &Parties<'a>,
-        max_shared: u32,
-        is_member: IsMember<'_>,
-    ) -> Self {
+    fn new(mut rows: Rows<'a, K>, accounts: &'a Accounts, parties: &Parties<'a>, is_member: IsMember<'_>) -> Self {
         let used = UsedIds::new(accounts);
         for row in &mut rows.rows {
-            let Some(ids) = row.ids::<K>().filter(|ids| ids.count() <= max_shared) else { continue };
+            let Some(ids) = row.ids::<K>().filter(|ids| ids.count() <= MAX_SHARED) else { continue };
             // The administrator may act as any account, and a user as themselves and their groups.
             let is_shared = if parties.is_manager(row.party) {
                 used.within(ids).is_some_and(|(_, count)| count == ids.count())

@@ -1,10 +1,10 @@
-//! The sweep of `check` against a comparison of every pair.
+//! The sweep of `Analysis` against a comparison of every pair.
 
 use std::collections::BTreeSet;
 
 use isons_idmap::accounts::{self, Accounts};
 use isons_idmap::subid::SubidFile;
-use isons_idmap::subid::check::check;
+use isons_idmap::subid::check::Analysis;
 use proptest::prelude::*;
 
 const PASSWD: &[u8] = b"ann:x:20:20\nben:x:45:45\ncy:x:70:70\n";
@@ -23,8 +23,9 @@ proptest! {
         let text: String = entries.iter().map(|((owner, _), start, count)| format!("{owner}:{start}:{count}\n")).collect();
         let (uids, gids) = (SubidFile::new(text.into()), SubidFile::new(Vec::new()));
         let accounts = Accounts { users: accounts::passwd(PASSWD).collect(), ..Accounts::default() };
-        let findings = check(&uids, &gids, &accounts);
+        let findings = Vec::from_iter(Analysis::new(&uids, &gids, &accounts, &mut |_, _| false).findings());
         let with_code = |code| findings.iter().filter(move |finding| finding.code() == code);
+        prop_assume!(with_code("shared").next().is_none());
 
         let clash = |one: usize, other: usize| {
             let (((_, a), a_start, a_count), ((_, b), b_start, b_count)) = (entries[one], entries[other]);

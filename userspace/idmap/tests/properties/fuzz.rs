@@ -2,7 +2,7 @@
 
 use isons_idmap::accounts::{self, Accounts};
 use isons_idmap::raw::RawIdmap;
-use isons_idmap::subid::check::check;
+use isons_idmap::subid::check::Analysis;
 use isons_idmap::subid::{Owner, SubidFile};
 use isons_idmap::{Id, IdRange, Printable, UidMap, Uids, fakeroot};
 use proptest::prelude::*;
@@ -80,7 +80,7 @@ proptest! {
     fn any_files_can_be_checked(uids in near(SUBUID), gids in near(SUBUID), passwd in near("ann:x:100007:3::/:\n")) {
         let (uids, gids) = (SubidFile::new(uids), SubidFile::new(gids));
         let accounts = Accounts { users: accounts::passwd(&passwd).collect(), groups: accounts::group(&passwd).collect() };
-        prop_assert!(check(&uids, &gids, &accounts).iter().all(is_inert));
+        prop_assert!(Analysis::new(&uids, &gids, &accounts, &mut |_, _| false).findings().all(is_inert));
         if let Ok(map) = fakeroot::map(&uids, &Owner::named("ann"), Id::new(3)) {
             prop_assert!(map.kernel_text().is_ok());
         }
