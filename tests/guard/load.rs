@@ -71,7 +71,7 @@ fn write(text: &str, pause: Duration) -> (Verdict, File) {
         thread::sleep(pause);
         (nix::unistd::write(&file, text.as_bytes()).map(drop), file)
     };
-    isons_sys::blank::with_proc_dir(write).unwrap()
+    isons_sys::unmapped_ns::with_proc_dir(write).unwrap()
 }
 
 /// Single ids, far enough apart for each to need several entries of the index, and then the id `last`.

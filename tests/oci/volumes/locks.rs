@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use std::thread;
 use std::time::Duration;
 
-use isons_sys::nudge;
+use isons_sys::interrupt;
 use isons_tests::in_child;
 use libc::{F_RDLCK, F_UNLCK, F_WRLCK, LOCK_EX, LOCK_NB, LOCK_SH, LOCK_UN};
 use nix::errno::Errno;
@@ -57,7 +57,7 @@ fn waiting(wait: impl Fn() -> nix::Result<i32>, give_way: impl FnOnce() + Send) 
             wait()
         })
     };
-    [meanwhile(Box::new(|| nudge::send(waiter))), meanwhile(Box::new(give_way))]
+    [meanwhile(Box::new(|| interrupt::send(waiter))), meanwhile(Box::new(give_way))]
 }
 
 fn record_locks(rival: &File) {
@@ -100,7 +100,7 @@ fn locks_reach_the_real_file_and_a_wait_can_be_interrupted(kind: Kind) {
         volume.sh("touch file whole; chmod 666 file whole");
         let [rival, whole] = ["file", "whole"].map(|name| open(&format!("{VOLUME}/{name}")));
         within(&bundle("locks").start(), 33, || {
-            nudge::allow().unwrap();
+            interrupt::allow().unwrap();
             record_locks(&rival);
             locks_of_open_files(&whole);
             String::new()

@@ -10,7 +10,7 @@ use std::time::Duration;
 use isons_idmap::{BLOCK, FOREIGN};
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::ns::{MapLine, RawMaps, UserNs};
-use isons_sys::{Call as _, blank, in_child};
+use isons_sys::{Call as _, in_child, unmapped_ns};
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, setns, unshare};
 use serde::Deserialize;
@@ -135,7 +135,7 @@ fn judge(directory: &OwnedFd, peer: &Peer) -> Result<Mode> {
 
 /// A namespace whose maps turn `count` stored ids, from `stored` on, into the host's from 0.
 fn translator_for_the_host(stored: (u32, u32), count: u32) -> Result<UserNs> {
-    Ok(blank::with_proc_dir(|process| {
+    Ok(unmapped_ns::with_proc_dir(|process| {
         for (name, first) in [("uid_map", stored.0), ("gid_map", stored.1)] {
             fs::write(process.join(name), format!("{first} 0 {count}")).to("map ids onto the host's")?;
         }

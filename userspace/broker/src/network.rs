@@ -3,7 +3,7 @@
 use std::os::fd::AsFd;
 
 use isons_sys::ns::UserNs;
-use isons_sys::{Call as _, handle, tap};
+use isons_sys::{Call as _, handle, tap_device};
 use nix::errno::Errno;
 use nix::libc;
 use nix::net::if_::if_nametoindex;
@@ -68,7 +68,7 @@ fn add_tap(broker: &Broker, call: &mut Call) -> Result<Answer> {
     call.finish()?;
     let lease = count_link(broker, &namespace, true)?;
     let (host, _) = derive(&lease, TAP);
-    let device = tap::create(&host.name, call.peer.uid.into())?;
+    let device = tap_device::create(&host.name, call.peer.uid.into())?;
     netlink::describe(&host, &alias(&lease, call)).to("give the tap its address")?;
     announce(broker, call, &lease, &host, None);
     Ok(Answer { fields: json!({ "hostInterfaceName": host.name, "interfaceFileDescriptor": 0 }), fds: vec![device] })

@@ -15,7 +15,7 @@ const RECORDS_PER_RUN: u64 = 2048;
 
 /// Calls `f` with the /proc directory of a process in a new namespace.
 pub(crate) fn in_new_namespace<T>(f: impl FnOnce(&Path) -> T) -> Result<T> {
-    Ok(isons_sys::blank::with_proc_dir(f).map_err(Unsupported::NoNamespace)?)
+    Ok(isons_sys::unmapped_ns::with_proc_dir(f).map_err(Unsupported::NoNamespace)?)
 }
 
 /// Makes the programs run, by a write that is malformed and so claims nothing.

@@ -6,7 +6,7 @@ use isons_idmap::{BLOCK, Gids, IdKind, IdRange, IdSet, Uids};
 use serde::Serialize;
 
 use crate::map_arg::KEYWORDS;
-use crate::room::{Room, Rooms};
+use crate::pool_state::{PoolState, PoolStates};
 use crate::subid_source::avoiding;
 use crate::{Error, Holder, Host, Name, NamedRange, Party, Raw, Result, Warned};
 
@@ -51,16 +51,16 @@ impl Host {
             return existing(found);
         }
         let mut ranges = self.stored()?;
-        let rooms = self.rooms()?;
+        let states = self.pool_states()?;
         let range = NamedRange {
             name: request.name.clone(),
-            uid: rooms.uid.place(request)?,
-            gid: rooms.gid.place(request)?,
+            uid: states.uid.place(request)?,
+            gid: states.gid.place(request)?,
             raw: request.raw.lines.clone(),
         };
         ranges.push(range.clone());
         lock.save(ranges)?;
-        let mut warnings = [rooms.warnings_for(range.uid, range.gid), range.host_root_warnings()].concat();
+        let mut warnings = [states.warnings_for(range.uid, range.gid), range.host_root_warnings()].concat();
         if KEYWORDS.iter().any(|(word, _)| *word == range.name.to_string()) {
             warnings.push(format!("as a MAP, `{}` has a meaning of its own, and does not name this range", range.name));
         }
@@ -69,20 +69,21 @@ impl Host {
 
     /// Uids and gids that [`Self::allocate`] could give now. Nothing is reserved.
     pub fn free_range(&self, size: u32, random: bool) -> Result<Warned<(IdRange<Uids>, IdRange<Gids>)>> {
-        let rooms = self.rooms()?;
-        let uid = rooms.uid.choose(rooms.uid.free.clone(), size, random)?;
+        let states = self.pool_states()?;
+        let uid = states.uid.choose(states.uid.free.clone(), size, random)?;
         // Equal numbers let the result be passed to `--base`.
-        let is_free =
-            |&same: &IdRange<Gids>| rooms.gid.never_used().covers(same) && rooms.gid.unlisted_holders(same).is_empty();
+        let is_free = |&same: &IdRange<Gids>| {
+            states.gid.never_used().covers(same) && states.gid.unlisted_holders(same).is_empty()
+        };
         let gid = match Some(uid.cast()).filter(|same| random && is_free(same)) {
             Some(same) => same,
-            None => rooms.gid.choose(rooms.gid.free.clone(), size, random)?,
+            None => states.gid.choose(states.gid.free.clone(), size, random)?,
         };
-        Ok(Warned { value: (uid, gid), warnings: rooms.warnings_for(uid, gid) })
+        Ok(Warned { value: (uid, gid), warnings: states.warnings_for(uid, gid) })
     }
 }
 
-impl Rooms {
+impl PoolStates {
     /// What whoever is given these ids should know.
     fn warnings_for(&self, uid: IdRange<Uids>, gid: IdRange<Gids>) -> Vec<String> {
         let reused = reuse_warning(&self.uid.released, uid).into_iter().chain(reuse_warning(&self.gid.released, gid));
@@ -126,7 +127,7 @@ fn repeated(range: NamedRange, request: &Request) -> Result<Allocation> {
     })
 }
 
-impl<K: IdKind> Room<K> {
+impl<K: IdKind> PoolState<K> {
     fn place(&self, request: &Request) -> Result<IdRange<K>> {
         let Request { size, base, raw, .. } = request;
         let raw_ids = raw.lines.host_ranges().map(|(_, ids)| ids).collect();

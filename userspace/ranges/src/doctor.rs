@@ -149,11 +149,11 @@ fn store(host: &Host) -> Outcome {
     let examine = || {
         let mut ranges = host.stored()?;
         let count = ranges.len();
-        let hidden = crate::rivals::namesakes(&ranges);
+        let hidden = crate::conflicts::namesakes(&ranges);
         host.released()?;
         // A host need not have a pool, which another check reports.
         ranges.extend(host.default_range());
-        hidden.into_iter().chain(host.rivalries(&ranges)?).next().map_or(Ok(count), Err)
+        hidden.into_iter().chain(host.conflicts(&ranges)?).next().map_or(Ok(count), Err)
     };
     match examine() {
         Ok(count) => Outcome::ok(format_args!("named ranges: {count}")),

@@ -8,6 +8,7 @@
 
 mod accounts;
 mod allocate;
+mod conflicts;
 mod directory_ids;
 pub mod doctor;
 mod error;
@@ -21,9 +22,8 @@ mod map_check;
 mod named;
 mod other_files;
 mod pool;
+mod pool_state;
 mod replace;
-mod rivals;
-mod room;
 mod store;
 mod subid;
 mod subid_edit;

@@ -7,9 +7,9 @@ use isons_idmap::{Gids, IdKind, IdRange, Kind, Maps, Uids};
 use serde::Serialize;
 
 use crate::allocate::reuse_warning;
+use crate::conflicts::namesakes;
 use crate::pool::Pools;
-use crate::rivals::namesakes;
-use crate::room::Room;
+use crate::pool_state::PoolState;
 use crate::survey::Live;
 use crate::{Error, Host, Name, NamedRange, Party, Result, Warned};
 
@@ -48,11 +48,11 @@ pub struct Usage<K> {
 }
 
 impl<K: IdKind> Usage<K> {
-    fn of(room: &Room<K>) -> Self {
-        let free = &room.free;
+    fn of(state: &PoolState<K>) -> Self {
+        let free = &state.free;
         Self {
-            stretches: room.pool.ids().stretches().to_vec(),
-            total: room.pool.ids().total(),
+            stretches: state.pool.ids().stretches().to_vec(),
+            total: state.pool.ids().total(),
             free: free.total(),
             longest_free: free.longest(),
         }
@@ -77,7 +77,7 @@ impl Host {
 
     /// Refuses a range with ids that have become another's, and returns the warnings about any other.
     pub(crate) fn require_usable(&self, range: &NamedRange) -> Result<Vec<String>> {
-        if let Some(refusal) = self.rivalries(slice::from_ref(range))?.pop() {
+        if let Some(refusal) = self.conflicts(slice::from_ref(range))?.pop() {
             return Err(refusal);
         }
         let mut same_name = self.stored()?;
@@ -109,19 +109,20 @@ impl Host {
         let mut ranges = self.stored()?;
         let of_store = namesakes(&ranges);
         ranges.sort_by_key(|range| range.uid);
-        let (pool, mut warnings) = match self.rooms() {
-            Ok(rooms) => {
-                let (uid, gid) = (&rooms.uid, &rooms.gid);
+        let (pool, mut warnings) = match self.pool_states() {
+            Ok(states) => {
+                let (uid, gid) = (&states.uid, &states.gid);
                 ranges.insert(0, default_of(uid.pool.default_range(), gid.pool.default_range()));
-                let warnings = [rooms.warnings.clone(), outside_the_pool(uid, &ranges), outside_the_pool(gid, &ranges)];
-                let (owner, uid, gid) = (rooms.owner, Usage::of(uid), Usage::of(gid));
+                let warnings =
+                    [states.warnings.clone(), outside_the_pool(uid, &ranges), outside_the_pool(gid, &ranges)];
+                let (owner, uid, gid) = (states.owner, Usage::of(uid), Usage::of(gid));
                 (Some(PoolUse { owner, uid, gid }), warnings.concat())
             }
             Err(cause) => (None, vec![cause.to_string()]),
         };
         // The ranges are listed even on a host whose other files cannot be read.
-        let rivalries = self.rivalries(&ranges).unwrap_or_else(|cause| vec![cause]);
-        warnings.extend(of_store.iter().chain(&rivalries).map(ToString::to_string));
+        let conflicts = self.conflicts(&ranges).unwrap_or_else(|cause| vec![cause]);
+        warnings.extend(of_store.iter().chain(&conflicts).map(ToString::to_string));
         warnings.extend(ranges.iter().flat_map(NamedRange::host_root_warnings));
         warnings.dedup();
         Ok(Warned { value: Listing { pool, ranges }, warnings })
@@ -164,7 +165,7 @@ fn user_of<K: IdKind>(live: &Live, ids: IdRange<K>) -> Option<Party> {
     Some(user.party)
 }
 
-fn outside_the_pool<K: IdKind>(room: &Room<K>, ranges: &[NamedRange]) -> Vec<String> {
-    let outside = ranges.iter().filter(|range| !room.pool.ids().covers(range.base()));
+fn outside_the_pool<K: IdKind>(state: &PoolState<K>, ranges: &[NamedRange]) -> Vec<String> {
+    let outside = ranges.iter().filter(|range| !state.pool.ids().covers(range.base()));
     outside.map(|range| format!("range {} has {}s outside the pool", range.name, K::KIND)).collect()
 }

@@ -145,13 +145,13 @@ pub(crate) fn is_killed(thread: u32) -> bool {
 }
 
 fn read(status: &OwnedFd) -> Result<Vec<u8>> {
-    let mut room = 4096;
+    let mut capacity = 4096;
     loop {
-        let mut text = Vec::with_capacity(room);
-        if rustix::io::pread(status, spare_capacity(&mut text), 0)? < room {
+        let mut text = Vec::with_capacity(capacity);
+        if rustix::io::pread(status, spare_capacity(&mut text), 0)? < capacity {
             return Ok(text);
         }
-        room *= 8;
+        capacity *= 8;
     }
 }
 

@@ -14,6 +14,7 @@
 mod attributes;
 mod callers;
 mod contents;
+mod fifos_and_sockets;
 mod listing;
 mod locks;
 mod names;
@@ -21,7 +22,6 @@ mod nodes;
 mod opening;
 mod pending;
 mod profile;
-mod rendezvous;
 mod requests;
 mod volume;
 mod wire;
@@ -93,7 +93,7 @@ impl Server {
     pub fn serve(self) -> Result<()> {
         let action = "serve a container's volumes";
         isons_sys::process::new_session_keyring()?;
-        isons_sys::credentials::keep_capabilities().and_then(|()| isons_sys::nudge::allow()).to(action)?;
+        isons_sys::credentials::keep_capabilities().and_then(|()| isons_sys::interrupt::allow()).to(action)?;
         workers::serve(self.users, self.channel).to(action)
     }
 }

@@ -72,7 +72,7 @@ impl Locks {
     }
 
     /// The other owners in this container that hold a lock in the way of `wanted`, each with its pid and that lock.
-    fn rivals(&self, (identity, owner): Key, wanted: Lock) -> Vec<(u64, Lock)> {
+    fn conflicting(&self, (identity, owner): Key, wanted: Lock) -> Vec<(u64, Lock)> {
         let is_other = |(key, _): &(&Key, &Holder)| key.0 == identity && key.1 != owner;
         let others: Vec<_> = lock(&self.holders).iter().filter(is_other).map(|(key, it)| (key.1, it.clone())).collect();
         let in_the_way = |(owner, holder): (u64, Holder)| {
@@ -86,14 +86,14 @@ impl Locks {
     fn would_deadlock(&self, (identity, owner): Key, wanted: Lock) -> bool {
         let mut waiters = vec![((identity, owner), wanted)];
         for _ in 0..LONGEST_CHAIN {
-            let rivals = waiters.iter().flat_map(|(key, wanted)| self.rivals(*key, *wanted));
-            let rivals: std::collections::BTreeSet<_> = rivals.map(|(rival, _)| rival).collect();
-            if rivals.contains(&owner) {
+            let blockers = waiters.iter().flat_map(|(key, wanted)| self.conflicting(*key, *wanted));
+            let blockers: std::collections::BTreeSet<_> = blockers.map(|(blocker, _)| blocker).collect();
+            if blockers.contains(&owner) {
                 return true;
             }
             let waiting = lock(&self.waiting);
-            let wait_of = |rival| waiting.get(&rival).map(|(identity, wanted)| ((*identity, rival), *wanted));
-            waiters = rivals.into_iter().filter_map(wait_of).collect();
+            let wait_of = |blocker| waiting.get(&blocker).map(|(identity, wanted)| ((*identity, blocker), *wanted));
+            waiters = blockers.into_iter().filter_map(wait_of).collect();
         }
         false
     }
@@ -111,7 +111,7 @@ impl Call<'_> {
         self.volume.pending.await_releases();
         let opened = self.volume.enter(wanted.handle)?;
         let key = (identify(&opened)?, wanted.owner);
-        if let Some((_, held)) = self.volume.locks.rivals(key, wanted.lock).pop() {
+        if let Some((_, held)) = self.volume.locks.conflicting(key, wanted.lock).pop() {
             return Ok(held);
         }
         let own = lock(&self.volume.locks.holders).get(&key).map(|holder| holder.file.clone());

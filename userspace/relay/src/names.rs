@@ -34,7 +34,7 @@ impl Call<'_> {
             true => self.casually(|| self.find(name)),
             false => self.enter().and_then(|_| self.find(name)),
         };
-        let found = found.and_then(|found| self.guard_rendezvous(name, &found.0).map(|()| found));
+        let found = found.and_then(|found| self.guard_fifo_or_socket(name, &found.0).map(|()| found));
         let bears_mount = || self.volume.nodes().at(&self.place(name)).is_some_and(|node| node.bears_mount);
         match found {
             Ok(found) => Ok(self.remember(name, found)),

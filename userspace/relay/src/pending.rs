@@ -6,7 +6,7 @@ use std::sync::{Condvar, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use isons_sys::nudge;
+use isons_sys::interrupt;
 use nix::unistd::{Pid, gettid};
 use rustix::io::{Errno, Result};
 
@@ -72,7 +72,7 @@ impl Pending {
             let requests = lock(&self.requests);
             let Some(&Request { caller, waiter, .. }) = requests.get(&unique) else { return false };
             // It may not be in its call yet, so this is repeated.
-            waiter.into_iter().for_each(nudge::send);
+            waiter.into_iter().for_each(interrupt::send);
             drop(requests);
             if start.elapsed() > GRACE && is_killed(caller) {
                 return true;

@@ -11,7 +11,7 @@ use isons_idmap::{BLOCK, FOREIGN, Id};
 use isons_sys::clone::User;
 use isons_sys::mount::{Mount, Restrict};
 use isons_sys::ns::UserNs;
-use isons_sys::{Call, in_child, process, reach};
+use isons_sys::{Call, exposure, in_child, process};
 use nix::fcntl::{OFlag, open};
 use nix::sched::CloneFlags;
 use nix::sys::stat::{Mode, fstat};
@@ -114,7 +114,7 @@ impl<'a> Trees<'a> {
 /// Whether a set-uid file can be made in `directory` that other users could run.
 fn is_exposed(directory: &OwnedFd) -> Result<bool> {
     let is_read_only = fstatvfs(directory).to("look at its mount")?.flags().contains(FsFlags::ST_RDONLY);
-    Ok(!is_read_only && reach::exposes_set_id_files(directory)?)
+    Ok(!is_read_only && exposure::exposes_set_id_files(directory)?)
 }
 
 /// A namespace below `space` that exists only to lend its maps to a mount.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use isons_idmap::{Kind, Printable};
 use isons_sys::inode::{self, FdLink, Stat};
-use isons_sys::{Call, reach};
+use isons_sys::{Call, exposure};
 use nix::fcntl::{OFlag, open, openat};
 use nix::libc::{S_IXGRP, S_IXOTH};
 use nix::sys::stat::Mode;
@@ -60,7 +60,7 @@ impl Tree {
     /// The directories above the top that lie on its file system.
     pub(crate) fn ancestors(&self) -> Result<Vec<(PathBuf, Stat)>> {
         let named = |(fd, stat): (OwnedFd, Stat)| (fs::read_link(inode::link_to(fd.as_fd())).unwrap_or_default(), stat);
-        let above = reach::ancestors(&*self.top)?.into_iter();
+        let above = exposure::ancestors(&*self.top)?.into_iter();
         Ok(above.take_while(|(_, stat)| stat.device == self.stat.device).map(named).collect())
     }
 
@@ -68,7 +68,7 @@ impl Tree {
     pub(crate) fn is_exposed(&self, translation: &Translation) -> Result<bool> {
         let owner = translation.apply(Kind::Uid, self.stat.uid).unwrap_or(self.stat.uid);
         let is_closed = owner == 0 && self.stat.mode & (S_IXGRP | S_IXOTH) == 0;
-        Ok(!is_closed && reach::exposes_set_id_files(&*self.top)?)
+        Ok(!is_closed && exposure::exposes_set_id_files(&*self.top)?)
     }
 
     /// Whether the first change to a file makes a new copy of it, which splits a hard link and has a new birth.

@@ -14,7 +14,7 @@ use nix::unistd::{Gid, Pid, Uid};
 use rustix::fs::{AtFlags, StatxFlags};
 
 use crate::error::new_fd;
-use crate::visitor::{Step, Visitor};
+use crate::ns_member::{Member, Step};
 use crate::{Call, Error, Result, inode};
 
 /// The inode of the host's user namespace, on every kernel.
@@ -168,20 +168,20 @@ impl UserNs {
 
     /// The maps, in the caller's ids. No process needs to be in the namespace.
     pub fn maps(&self) -> Result<RawMaps> {
-        self.in_proc_dir(self.visit(Step::None), RawMaps::read)?
+        self.in_proc_dir(self.exited_member(Step::None), RawMaps::read)?
     }
 
     /// Calls `f` with the /proc directory of a process in this namespace, so that it can read or
     /// write `uid_map`, `gid_map` and `setgroups`. The process is a short-lived child, which only
     /// root and the namespace's owner can start.
     pub fn with_proc_dir<T>(&self, f: impl FnOnce(&Path) -> T) -> Result<T> {
-        self.in_proc_dir(Visitor::stopped(self.as_fd()), f)
+        self.in_proc_dir(Member::stopped(self.as_fd()), f)
     }
 
-    /// Nobody can join the namespace that they are in, so the caller's own directory stands in for a visitor's.
-    fn in_proc_dir<T>(&self, visitor: Result<Visitor>, f: impl FnOnce(&Path) -> T) -> Result<T> {
-        match visitor {
-            Ok(visitor) => Ok(f(&visitor.proc_dir())),
+    /// Nobody can join the namespace that they are in, so the caller's own directory stands in for a member's.
+    fn in_proc_dir<T>(&self, member: Result<Member>, f: impl FnOnce(&Path) -> T) -> Result<T> {
+        match member {
+            Ok(member) => Ok(f(&member.proc_dir())),
             Err(_) if Self::current()?.inode == self.inode => Ok(f("/proc/self".as_ref())),
             Err(error) => Err(error),
         }
@@ -193,8 +193,8 @@ impl UserNs {
         let action = "read the owner's gid";
         // Gid 0 may be mapped. A classic namespace may have no other.
         let isolated_gid = if self.is_isolated()? { u32::MAX - 1 } else { 0 };
-        let visitor = self.visit(Step::TakeGid(isolated_gid))?;
-        let status = fs::read(visitor.proc_dir().join("status")).to(action)?;
+        let member = self.exited_member(Step::TakeGid(isolated_gid))?;
+        let status = fs::read(member.proc_dir().join("status")).to(action)?;
         let shown = String::from_utf8_lossy(&status).lines().find_map(|line| number(line.strip_prefix("Gid:")?));
         let overflow = number(&fs::read_to_string("/proc/sys/kernel/overflowgid").to(action)?);
         // Gid 0 is never shown. The overflow gid stands for it, unless the owner is nobody.
@@ -223,8 +223,8 @@ impl UserNs {
         }
     }
 
-    fn visit(&self, step: Step) -> Result<Visitor> {
-        Visitor::exited(self.as_fd(), step)
+    fn exited_member(&self, step: Step) -> Result<Member> {
+        Member::exited(self.as_fd(), step)
     }
 
     /// A second descriptor for the same namespace.

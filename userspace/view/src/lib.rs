@@ -6,7 +6,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
-mod caretaker;
+mod background;
 mod disguise;
 mod files;
 mod ids;
@@ -25,7 +25,7 @@ use isons_sys::mount_table::{Entry, Position};
 use isons_sys::{Call, Result};
 use nix::errno::Errno;
 
-use crate::caretaker::Caretaker;
+use crate::background::BackgroundThread;
 use crate::files::Files;
 use crate::ids::Ids;
 use crate::server::Server;
@@ -68,8 +68,8 @@ impl Connection {
         let action = "serve a container's files";
         let ids = Ids::new(maps);
         let (uid, gid) = ids.root().ok_or(Errno::EOVERFLOW).to(action)?;
-        let caretaker = post.map(|post| Caretaker::start(post, self.file_system)).transpose().to(action)?;
-        let server = Server { files: Files::new(tree, ids).to(action)?, caretaker };
+        let background = post.map(|post| BackgroundThread::start(post, self.file_system)).transpose().to(action)?;
+        let server = Server { files: Files::new(tree, ids).to(action)?, background };
         let run = || Session::from_fd(server, self.device, SessionACL::RootAndOwner, Config::default())?.run();
         // What the host's root makes belongs to root inside.
         with_fs_ids(uid.into(), gid.into(), run)?.to(action)

@@ -22,7 +22,7 @@ use rustix::io::{Errno, Result};
 use rustix::path::Arg;
 
 use crate::MAX_TRANSFER;
-use crate::caretaker::Caretaker;
+use crate::background::BackgroundThread;
 use crate::files::{Change, Files, fuse_type};
 use crate::nodes::ROOT;
 
@@ -31,7 +31,7 @@ const NEVER: &Duration = &Duration::ZERO;
 
 pub(crate) struct Server {
     pub(crate) files: Files,
-    pub(crate) caretaker: Option<Caretaker>,
+    pub(crate) background: Option<BackgroundThread>,
 }
 
 /// Gives a reply the result's value, or else its error.
@@ -46,7 +46,7 @@ macro_rules! answer {
 
 impl Server {
     fn entry(&self, found: Result<FileAttr>, reply: ReplyEntry) {
-        self.caretaker.iter().for_each(Caretaker::note_lookup);
+        self.background.iter().for_each(BackgroundThread::note_lookup);
         answer!(reply, found, |attributes| reply.entry(NEVER, &attributes, Generation(0)));
     }
 
@@ -292,8 +292,8 @@ impl Filesystem for Server {
 
     fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
         let sizes = self.files.node(node).and_then(fs::fstatfs);
-        match &self.caretaker {
-            Some(caretaker) if node.0 == ROOT => caretaker.answer_statfs(request.pid(), sizes, reply),
+        match &self.background {
+            Some(background) if node.0 == ROOT => background.answer_statfs(request.pid(), sizes, reply),
             _ => tell_sizes(sizes, reply),
         }
     }

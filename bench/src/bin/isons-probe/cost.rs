@@ -34,12 +34,12 @@ const SIZE: u32 = 32_768;
 const BATCH: u32 = 3_000;
 
 /// Hands out ranges that nobody has had, since a dead namespace keeps its claim for a while.
-struct Maker<'a> {
+struct NamespaceFactory<'a> {
     runtime: &'a Runtime,
     ranges_taken: u32,
 }
 
-impl Maker<'_> {
+impl NamespaceFactory<'_> {
     fn next_ids(&mut self) -> Ids {
         // Stepping by a prime scatters the ranges, so that new ones land among the live ones.
         const SLOTS: u64 = (u32::MAX / SIZE - 2) as u64;
@@ -96,19 +96,19 @@ pub(crate) fn run(runtime: &mut Runtime, report: Report, levels: &[u32]) -> Resu
 
     let note =
         (runtime.mode == Mode::Ranges).then_some("Without `isons range alloc`, which runs once in a container's life.");
-    let mut maker = Maker { runtime, ranges_taken: 0 };
+    let mut factory = NamespaceFactory { runtime, ranges_taken: 0 };
     let (mut alive, mut bytes) = (0, Vec::new());
     for &level in levels {
         while alive < level {
             let count = BATCH.min(level - alive);
             let before = kernel_bytes()?;
-            maker.add_alive(count)?;
+            factory.add_alive(count)?;
             if count == BATCH {
                 bytes.push((kernel_bytes()? - before) / f64::from(BATCH));
             }
             alive += count;
         }
-        let make = sample(FORKS, || maker.make_and_end())?;
+        let make = sample(FORKS, || factory.make_and_end())?;
         report.add_noted(format!("make.{level}"), make, note);
     }
     if let Some(bytes) = Samples::new(bytes) {
@@ -116,10 +116,10 @@ pub(crate) fn run(runtime: &mut Runtime, report: Report, levels: &[u32]) -> Resu
     }
 
     report.add("unmapped", sample(FORKS, || Ok(Idle::unmapped().map(drop)?))?);
-    report.add("write", maker.write_map()?);
+    report.add("write", factory.write_map()?);
 
     measure_calls(report)?;
-    measure_inside(report, "inside", &Namespace::new(&maker.next_ids())?)?;
+    measure_inside(report, "inside", &Namespace::new(&factory.next_ids())?)?;
     if runtime.mode == Mode::Isolated {
         measure_inside(report, "mixed", &Namespace::new(&Ids::Mixed(format!("0 {SIZE} 1")))?)?;
     }
@@ -127,7 +127,7 @@ pub(crate) fn run(runtime: &mut Runtime, report: Report, levels: &[u32]) -> Resu
         report.add(format!("struct.{name}"), Value::Count(size.into()));
     }
     if matches!(runtime.mode, Mode::GuardStrict | Mode::GuardCompatible) {
-        programs::profile(report, "make", FORKS, || maker.make_and_end())?;
+        programs::profile(report, "make", FORKS, || factory.make_and_end())?;
         programs::profile(report, "sethostname", CALLS, || Ok(sethostname("probe")?))?;
     }
     Ok(())

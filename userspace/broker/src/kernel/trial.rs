@@ -7,7 +7,7 @@ use std::fs;
 
 use aya::maps::{Array, MapData};
 use isons_ebpf_common::broker::{Hook, IN_FORCE, Stage};
-use isons_sys::deed::{Deed, Ground};
+use isons_sys::storing_call::{Creator, StoringCall};
 use isons_sys::{Call as _, in_child};
 use nix::errno::Errno;
 
@@ -17,31 +17,31 @@ use crate::Error;
 /// No account has it, since it was once -1. A failed read gives 0, so that id would hide faults.
 const ID: u32 = 65_535;
 
-/// Each hook that keeps ids in, and a deed that passes it.
-const CASES: [(Hook, Deed); 23] = [
-    (Hook::path_mknod, Deed::Create),
-    (Hook::path_mkdir, Deed::Mkdir),
-    (Hook::path_symlink, Deed::Symlink),
-    (Hook::path_chown, Deed::Chown),
-    (Hook::path_rename, Deed::Whiteout),
-    (Hook::inode_create, Deed::Create),
-    (Hook::inode_mknod, Deed::Fifo),
-    (Hook::inode_mkdir, Deed::Mkdir),
-    (Hook::inode_symlink, Deed::Symlink),
-    (Hook::inode_link, Deed::Link),
-    (Hook::inode_rename, Deed::Whiteout),
-    (Hook::inode_setattr, Deed::Chown),
-    (Hook::inode_set_acl, Deed::Acl),
-    (Hook::inode_setxattr, Deed::Capabilities),
-    (Hook::file_open, Deed::TmpFile),
-    (Hook::msg_queue_alloc_security, Deed::Queue),
-    (Hook::msg_queue_msgctl, Deed::Queue),
-    (Hook::sem_alloc_security, Deed::Semaphore),
-    (Hook::sem_semctl, Deed::Semaphore),
-    (Hook::shm_alloc_security, Deed::Memory),
-    (Hook::shm_shmctl, Deed::Memory),
-    (Hook::key_alloc, Deed::Key),
-    (Hook::key_permission, Deed::Key),
+/// Each hook that keeps ids in, and a call that passes it.
+const CASES: [(Hook, StoringCall); 23] = [
+    (Hook::path_mknod, StoringCall::Create),
+    (Hook::path_mkdir, StoringCall::Mkdir),
+    (Hook::path_symlink, StoringCall::Symlink),
+    (Hook::path_chown, StoringCall::Chown),
+    (Hook::path_rename, StoringCall::Whiteout),
+    (Hook::inode_create, StoringCall::Create),
+    (Hook::inode_mknod, StoringCall::Fifo),
+    (Hook::inode_mkdir, StoringCall::Mkdir),
+    (Hook::inode_symlink, StoringCall::Symlink),
+    (Hook::inode_link, StoringCall::Link),
+    (Hook::inode_rename, StoringCall::Whiteout),
+    (Hook::inode_setattr, StoringCall::Chown),
+    (Hook::inode_set_acl, StoringCall::Acl),
+    (Hook::inode_setxattr, StoringCall::Capabilities),
+    (Hook::file_open, StoringCall::TmpFile),
+    (Hook::msg_queue_alloc_security, StoringCall::Queue),
+    (Hook::msg_queue_msgctl, StoringCall::Queue),
+    (Hook::sem_alloc_security, StoringCall::Semaphore),
+    (Hook::sem_semctl, StoringCall::Semaphore),
+    (Hook::shm_alloc_security, StoringCall::Memory),
+    (Hook::shm_shmctl, StoringCall::Memory),
+    (Hook::key_alloc, StoringCall::Key),
+    (Hook::key_permission, StoringCall::Key),
 ];
 
 /// Puts the generation in force if it passes. `attached` are its hooks.
@@ -58,7 +58,7 @@ pub(super) fn run(
     let inode = namespace.inode() as u32;
     let failed = |hook, fault| Err(Error::Unproven { hook: hooks::name(hook), fault });
 
-    for (hook, deed) in CASES {
+    for (hook, call) in CASES {
         let hook = match hook {
             _ if attached.contains(&hook) => hook,
             // Before Linux 6.2, an ACL is an attribute like any other.
@@ -66,14 +66,14 @@ pub(super) fn run(
             _ => continue,
         };
         stage.set(0, [hook as u32, inode, ID], 0)?;
-        let attempt = |ground| deed.attempt(&namespace, ground).map_err(Error::Untried);
-        match attempt(Ground::Callers)? {
+        let attempt = |creator| call.attempt(&namespace, creator).map_err(Error::Untried);
+        match attempt(Creator::Caller)? {
             // A kernel without System V objects has nothing to refuse.
             Err(Errno::EPERM | Errno::ENOSYS) => {}
             Err(other) => return failed(hook, format!("was not reached, since the test failed with {other}")),
             Ok(()) => return failed(hook, "let a lent id be stored on the host".into()),
         }
-        if attempt(Ground::Own)? == Err(Errno::EPERM) {
+        if attempt(Creator::NamespaceRoot)? == Err(Errno::EPERM) {
             return failed(hook, "refused a borrower what is its own".into());
         }
     }

@@ -19,8 +19,8 @@ pub(crate) enum Hook {
     HideRoot,
     /// For the config's hooks that run as root inside. The other two stand before and after those.
     ShowBundle,
-    OpenWorkbench,
-    CloseWorkbench,
+    OpenHookRoot,
+    CloseHookRoot,
 }
 
 const PLAIN: [(&str, Hook); 6] = [
@@ -28,8 +28,8 @@ const PLAIN: [(&str, Hook); 6] = [
     ("show-root", Hook::ShowRoot),
     ("hide-root", Hook::HideRoot),
     ("show-bundle", Hook::ShowBundle),
-    ("open-workbench", Hook::OpenWorkbench),
-    ("close-workbench", Hook::CloseWorkbench),
+    ("open-hook-root", Hook::OpenHookRoot),
+    ("close-hook-root", Hook::CloseHookRoot),
 ];
 
 impl Hook {

@@ -11,7 +11,8 @@ use isons_sys::owned_ns::OwnedNs;
 use super::space::Space;
 use super::stage::Stage;
 use super::{
-    apparmor, gifts, helper, network, nodes, podman_copy, points, remove, second_overlay, supply, takeover, workbench,
+    apparmor, device_nodes, hand_over, helper, hook_root, host_ids, mount_points, network, podman_copy, remove,
+    second_overlay, takeover,
 };
 use crate::args::Line;
 use crate::config::{Config, Spec};
@@ -124,8 +125,8 @@ fn reserve(
 
     let (space, lock) = match &plan.namespace {
         Namespace::Joined(_) => (joined(partner, &facts)?, Lock::take()?),
-        Namespace::Isolated => supply::take(1, Space::isolated)?,
-        Namespace::Range(ids) => supply::take(ids.count(), |start| Space::classic(ids, start))?,
+        Namespace::Isolated => host_ids::take(1, Space::isolated)?,
+        Namespace::Range(ids) => host_ids::take(ids.count(), |start| Space::classic(ids, start))?,
     };
     let is_new = facts.sharing.partners.is_empty();
     if is_new && facts.sharing.shares.iter().any(|shared| facts::partner_by(shared).is_some()) {
@@ -170,7 +171,7 @@ fn cannot_give_root(plan: &Plan) -> String {
 fn start(crun: &Crun<'_>, line: &Line, reserved: &mut Reserved) -> Result<u8> {
     let Reserved { plan, space, record, overlay, network } = reserved;
     network::set_sysctls(&plan.sysctls, network.as_ref(), space)?;
-    plan.mounts.points.iter().try_for_each(points::make)?;
+    plan.mounts.points.iter().try_for_each(mount_points::make)?;
     let key = Key::of(&record.root, &record.id);
     let stand_in = record.overlay.as_ref().map(|overlay| takeover::begin(&key, overlay)).transpose();
     let stand_in = stand_in.with_context(|| cannot_give_root(plan))?;
@@ -185,17 +186,17 @@ fn start(crun: &Crun<'_>, line: &Line, reserved: &mut Reserved) -> Result<u8> {
         helper::start(stand_in, record).with_context(|| cannot_give_root(plan))?;
     }
     if plan.has_hooks {
-        workbench::prepare().context("cannot prepare the root file system for the config's hooks")?;
+        hook_root::prepare().context("cannot prepare the root file system for the config's hooks")?;
     }
     let mut line = line.clone();
     line.options.set("config", stage.finish(plan, network.as_ref())?);
 
-    gifts::pipes(space)?;
+    hand_over::pipes(space)?;
     let status = crun.run_after(&line, |process| {
         if let store::Stage::Creating { crun, .. } = &mut record.stage {
             *crun = Some(process);
         }
         Lock::take()?.save(record)
     })?;
-    nodes::reclaim_null(space).map(|()| status)
+    device_nodes::reclaim_null(space).map(|()| status)
 }

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use super::commands::require;
 use super::space::Space;
-use super::{apparmor, gifts, podman_copy};
+use super::{apparmor, hand_over, podman_copy};
 use crate::args::Line;
 use crate::config::{self, Config};
 use crate::crun::{Crun, State};
@@ -50,7 +50,7 @@ pub(crate) fn exec(crun: &Crun<'_>, mut line: Line) -> Result<u8> {
             apparmor::shed_mere_names();
         }
         process::raise_limits(&typed, &mut edited);
-        gifts::pipes(&space)?;
+        hand_over::pipes(&space)?;
         if line.options.text("cgroup").is_none()
             && let Some(cgroup) = cgroup(&state, init, has_init_system)
         {

@@ -14,7 +14,7 @@ use nix::unistd::Pid;
 use rustix::fs::{Mode, OFlags, ResolveFlags, fstat, openat2};
 use serde::Deserialize;
 
-use super::{gifts, workbench};
+use super::{hand_over, hook_root};
 use crate::args::Hook;
 use crate::files::{STAGED_ROOT, open_path};
 
@@ -29,12 +29,12 @@ pub(crate) fn run_hook(hook: &Hook) -> Result<()> {
         serde_json::from_reader(io::stdin().lock()).context("cannot read the container's state")?;
     let init = Pid::from_raw(pid);
     match hook {
-        Hook::HandOverCgroup => gifts::cgroup(init),
-        Hook::ShowRoot => workbench::show_root(init, &bundle),
-        Hook::HideRoot => workbench::hide_root(init, &bundle),
-        Hook::ShowBundle => workbench::show_bundle(init, &bundle),
-        Hook::OpenWorkbench => workbench::open(),
-        Hook::CloseWorkbench => workbench::close(),
+        Hook::HandOverCgroup => hand_over::cgroup(init),
+        Hook::ShowRoot => hook_root::show_root(init, &bundle),
+        Hook::HideRoot => hook_root::hide_root(init, &bundle),
+        Hook::ShowBundle => hook_root::show_bundle(init, &bundle),
+        Hook::OpenHookRoot => hook_root::open(),
+        Hook::CloseHookRoot => hook_root::close(),
         Hook::Uncover { path, source } => {
             uncover(pid, path, source).with_context(|| format!("cannot give the container {}", Printable::path(path)))
         }

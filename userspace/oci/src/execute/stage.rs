@@ -18,7 +18,7 @@ use nix::sched::{CloneFlags, unshare};
 use super::mount_namespace::WayBack;
 use super::space::Space;
 use super::trees::{Role, Trees, set_flags};
-use super::{network, nodes};
+use super::{device_nodes, network};
 use crate::files::{STAGE, STAGED_MOUNTS, STAGED_ROOT, STAGED_USER_NAMESPACE, make_directory, open_path};
 use crate::plan::{Attachment, Mounts, Plan, Source, Target};
 
@@ -64,7 +64,7 @@ impl<'a> Stage<'a> {
         }
         self.trees.close(&self.mounts.left_to_crun);
         set_flags(root, &self.mounts.root_flags)?;
-        nodes::provide(&plan.nodes, self.trees.space)?;
+        device_nodes::provide(&plan.nodes, self.trees.space)?;
         // crun copies the root with the whole mount namespace, which locks it, but takes these one by one.
         if self.mounts.attachments.iter().any(|attachment| matches!(attachment.target, Target::Apart { .. })) {
             let apart = open_path(STAGED_MOUNTS)?;
@@ -93,7 +93,7 @@ impl<'a> Stage<'a> {
                 return set_flags(self.trees.attach(path, &target, *recursive, role)?, &attachment.flags);
             }
             Source::Overlay(options) => return set_flags(self.attach_overlay(options, &target)?, &attachment.flags),
-            Source::Node(node) => nodes::make(node, self.trees.space)?,
+            Source::Node(node) => device_nodes::make(node, self.trees.space)?,
             Source::Sysfs => network::sysfs(network)?,
             Source::Mqueue => Mount::new("mqueue", &["source=mqueue"], Restrict::default())?,
             Source::Blank if is_directory() => Mount::new("tmpfs", &["source=tmpfs", "mode=755"], Restrict::default())?,

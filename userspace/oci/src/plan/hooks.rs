@@ -34,8 +34,8 @@ pub(super) fn plan(config: &mut Config, program: &Path) -> bool {
     if has_inner {
         config.list(&["hooks", "createRuntime"]).push(entry(&Hook::ShowBundle));
         let inner = config.list(&["hooks", "createContainer"]);
-        inner.insert(0, entry(&Hook::OpenWorkbench));
-        inner.push(entry(&Hook::CloseWorkbench));
+        inner.insert(0, entry(&Hook::OpenHookRoot));
+        inner.push(entry(&Hook::CloseHookRoot));
     }
     has_outer || has_inner
 }

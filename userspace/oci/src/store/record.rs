@@ -120,7 +120,8 @@ struct Version1 {
     name: Option<String>,
     namespace: u64,
     maps: Option<Maps>,
-    bonds: Vec<String>,
+    #[serde(rename = "bonds")]
+    shares: Vec<String>,
     #[serde(default)]
     has_init_system: bool,
     creator: (Process, RawFd),
@@ -140,7 +141,7 @@ impl From<Version1> for Record {
             namespace: old.namespace,
             owner: 0,
             maps: old.maps,
-            shares: old.bonds,
+            shares: old.shares,
             has_init_system: old.has_init_system,
             overlay: None,
             twin_overlay: old.overlay,

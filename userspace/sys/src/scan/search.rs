@@ -14,7 +14,7 @@ use nix::sys::stat::Mode;
 use super::{Namespace, Scan};
 use crate::mount_table;
 use crate::ns::{self, RawMaps, UserNs};
-use crate::visitor::MountView;
+use crate::ns_member::MountView;
 use crate::{Call, Error, Result};
 
 /// The links in /proc/PID/ns, other than `user` and `mnt`.

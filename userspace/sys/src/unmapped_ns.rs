@@ -6,7 +6,7 @@ use nix::errno::Errno;
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 
-use crate::visitor::require_own_proc;
+use crate::ns_member::require_own_proc;
 use crate::{Call, Result};
 
 /// Calls `f` with the /proc directory of a process in a new namespace that has no maps.

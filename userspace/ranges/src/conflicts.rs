@@ -13,16 +13,16 @@ const REALLOCATE: &str = "`isons range alloc` a new range, `isons shift` the fil
 
 impl Host {
     /// The refusal for each of `ranges` that has ids of an account, of an ordinary user's entry or of another range.
-    pub(crate) fn rivalries(&self, ranges: &[NamedRange]) -> Result<Vec<Error>> {
+    pub(crate) fn conflicts(&self, ranges: &[NamedRange]) -> Result<Vec<Error>> {
         let survey = Survey::new(self)?;
-        let uids = self.rivals::<Uids>(&survey, ranges)?;
-        let gids = self.rivals::<Gids>(&survey, ranges)?;
+        let uids = self.other_holders::<Uids>(&survey, ranges)?;
+        let gids = self.other_holders::<Gids>(&survey, ranges)?;
         let refusals = ranges.iter().zip(uids.into_iter().zip(gids));
         Ok(refusals.filter_map(|(range, (uid, gid))| self.refusal(range, uid).or(self.refusal(range, gid))).collect())
     }
 
-    /// For each range, its first rival with the ids that they share.
-    fn rivals<K: IdKind>(&self, survey: &Survey, ranges: &[NamedRange]) -> Result<Vec<Option<Holder<K>>>> {
+    /// For each range, the first other holder with the ids that they share.
+    fn other_holders<K: IdKind>(&self, survey: &Survey, ranges: &[NamedRange]) -> Result<Vec<Option<Holder<K>>>> {
         let file: SubidFile<K> = self.subid_file()?;
         let managers = self.managers()?;
         let all: IdSet<K> = ranges.iter().map(NamedRange::base).collect();
@@ -30,20 +30,20 @@ impl Host {
         let entries = entries.filter(|entry| !managers.iter().any(|manager| manager.is(entry.owner)));
         let entries = entries.filter_map(|entry| Holder::entry(self, &entry));
 
-        let mut rivals = vec![None; ranges.len()];
+        let mut others = vec![None; ranges.len()];
         for holder in survey.holders().filter(|holder| all.overlaps(holder.ids)).chain(entries) {
-            for (range, rival) in ranges.iter().zip(&mut rivals).filter(|(_, rival)| rival.is_none()) {
+            for (range, other) in ranges.iter().zip(&mut others).filter(|(_, other)| other.is_none()) {
                 let Some(ids) = holder.ids.intersection(range.base()) else { continue };
                 if !is_part_of(&holder, range) {
-                    *rival = Some(Holder { party: holder.party.clone(), ids });
+                    *other = Some(Holder { party: holder.party.clone(), ids });
                 }
             }
         }
-        Ok(rivals)
+        Ok(others)
     }
 
-    fn refusal<K: IdKind>(&self, range: &NamedRange, rival: Option<Holder<K>>) -> Option<Error> {
-        let Holder { party, ids } = rival?;
+    fn refusal<K: IdKind>(&self, range: &NamedRange, other: Option<Holder<K>>) -> Option<Error> {
+        let Holder { party, ids } = other?;
         let error = Error::new(format_args!("range {} shares {} with {party}", range.name, ids.labelled()));
         Some(match range.name.is_default() {
             true => error.help(format_args!(

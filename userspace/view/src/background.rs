@@ -22,7 +22,7 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// For the server to hear which nodes those are.
 const FORGETTING: Duration = Duration::from_millis(100);
 
-pub(crate) struct Caretaker {
+pub(crate) struct BackgroundThread {
     jobs: Sender<Job>,
     shared: Arc<Shared>,
 }
@@ -38,7 +38,7 @@ enum Job {
     Statfs { caller: u32, sizes: Result<StatFs>, reply: ReplyStatfs },
 }
 
-impl Caretaker {
+impl BackgroundThread {
     /// `view` is the view's `st_dev`.
     pub(crate) fn start(post: Post, view: u64) -> io::Result<Self> {
         let (jobs, queue) = mpsc::channel();

@@ -1,7 +1,7 @@
-//! The workbench, on which the config's hooks change the container's tree.
+//! The root on which the config's hooks change the container's tree.
 //!
 //! A hook takes the root from the bundle's config, where it is the engine's directory and not the staged one. It also
-//! expects to write there even if the root is to be read-only, and ours is locked so by then. The workbench is a writable
+//! expects to write there even if the root is to be read-only, and ours is locked so by then. So hooks get a writable
 //! mount of the root, with a copy of each of the container's mounts. Files that a hook makes there are the container's
 //! at once, and the mounts that it makes are copied to the real root afterwards.
 
@@ -29,26 +29,26 @@ use crate::config::Config;
 use crate::files::{STAGE, STAGED_ROOT, open_below, open_path};
 use crate::process;
 
-const WORKBENCH: &str = "/run/isons-oci/stage/workbench";
-/// The bundle's config with the workbench as its root.
+const HOOK_ROOT: &str = "/run/isons-oci/stage/hook-root";
+/// The bundle's config with the hooks' root as its root.
 const CONFIG: &str = "/run/isons-oci/stage/config-for-hooks.json";
 
 /// On the stage, while the root is writable and has no volume yet.
 pub(super) fn prepare() -> Result<()> {
-    fs::create_dir(WORKBENCH)?;
-    Ok(Mount::bind(open_path(STAGED_ROOT)?)?.attach(open_path(WORKBENCH)?)?)
+    fs::create_dir(HOOK_ROOT)?;
+    Ok(Mount::bind(open_path(STAGED_ROOT)?)?.attach(open_path(HOOK_ROOT)?)?)
 }
 
-/// The host's root has no id on an idmapped mount. So its hooks get a view of the workbench in the place of the engine's
+/// The host's root has no id on an idmapped mount. So its hooks get a view of their root in the place of the engine's
 /// directory, both on the stage, where they start, and in the container's mount namespace, which they may enter.
 pub(super) fn show_root(init: Pid, bundle: &Path) -> Result<()> {
     let root = Config::read(bundle)?.root();
     let users = UserNs::of_process(init)?;
-    let workbench = in_container(init, || open().and_then(|()| open_path(WORKBENCH)))?;
+    let hook_root = in_container(init, || open().and_then(|()| open_path(HOOK_ROOT)))?;
     let (connection, view) = Connection::new("isons")?;
     // A server that shared the stage would keep its own view mounted.
     process::fork(User::Same, CloneFlags::CLONE_NEWNS, move || {
-        podman_copy::serve(connection, workbench, &users).is_err().into()
+        podman_copy::serve(connection, hook_root, &users).is_err().into()
     })?;
     view.attach(open_path(&root)?)?;
     mount(None::<&str>, &root, None::<&str>, MsFlags::MS_SHARED, None::<&str>)?;
@@ -68,11 +68,11 @@ pub(super) fn hide_root(init: Pid, bundle: &Path) -> Result<()> {
     Ok(umount2(&root, MntFlags::MNT_DETACH)?)
 }
 
-/// Lets root inside reach the bundle, which engines keep below closed directories, and find the workbench in its config.
+/// Lets root inside reach the bundle, which engines keep below closed directories, and find this root in its config.
 /// All this lies in the container's mount namespace, outside its root, and goes when crun enters that.
 pub(super) fn show_bundle(init: Pid, bundle: &Path) -> Result<()> {
     let mut config = Config::read(bundle)?;
-    config.edited["root"]["path"] = WORKBENCH.into();
+    config.edited["root"]["path"] = HOOK_ROOT.into();
     fs::write(CONFIG, serde_json::to_vec(&config.edited)?)?;
     fs::set_permissions(CONFIG, Permissions::from_mode(0o644))?;
 
@@ -98,12 +98,12 @@ pub(super) fn show_bundle(init: Pid, bundle: &Path) -> Result<()> {
 
 /// In the container's mount namespace.
 pub(super) fn open() -> Result<()> {
-    copy_mounts(STAGED_ROOT.as_ref(), WORKBENCH.as_ref())
+    copy_mounts(STAGED_ROOT.as_ref(), HOOK_ROOT.as_ref())
 }
 
 /// In the container's mount namespace.
 pub(super) fn close() -> Result<()> {
-    copy_mounts(WORKBENCH.as_ref(), STAGED_ROOT.as_ref())
+    copy_mounts(HOOK_ROOT.as_ref(), STAGED_ROOT.as_ref())
 }
 
 fn in_container<T>(init: Pid, job: impl FnOnce() -> Result<T>) -> Result<T> {

@@ -19,7 +19,7 @@ use nix::unistd::{Pid, getpid, getppid};
 use crate::vm_child::{self, Child};
 use crate::{Call, Error, Result};
 
-/// How often a visit is tried, since root of the namespace can kill a visitor.
+/// How often joining is tried, since root of the namespace can kill a member.
 const ATTEMPTS: usize = 100;
 
 /// What the child does in a user namespace before it exits.
@@ -31,17 +31,17 @@ pub(crate) enum Step {
 }
 
 /// A child in a user namespace, so that /proc has a directory that describes it.
-pub(crate) struct Visitor(Child);
+pub(crate) struct Member(Child);
 
-impl Visitor {
+impl Member {
     /// A zombie, whose maps and status can be read. Its cost does not grow with the caller's memory.
     pub(crate) fn exited(namespace: BorrowedFd<'_>, step: Step) -> Result<Self> {
         require_own_proc()?;
         let mut task = || join(namespace).and_then(|()| step.take());
         // SAFETY: the task makes only system calls, with buffers on its stack.
-        let visits = (0..ATTEMPTS).map(|_| unsafe { vm_child::run_and_restore(libc::CLONE_FILES, &mut task) });
-        let visit = visits.into_iter().find(|visit| !matches!(visit, Err(Errno::EINTR)));
-        visit.unwrap_or(Err(Errno::EINTR)).map(Self).to("join the namespace")
+        let attempts = (0..ATTEMPTS).map(|_| unsafe { vm_child::run_and_restore(libc::CLONE_FILES, &mut task) });
+        let attempt = attempts.into_iter().find(|attempt| !matches!(attempt, Err(Errno::EINTR)));
+        attempt.unwrap_or(Err(Errno::EINTR)).map(Self).to("join the namespace")
     }
 
     /// A stopped process. Unlike a zombie's, its files can be written by root of the caller's namespace.
@@ -92,8 +92,8 @@ impl MountView {
             Ok(())
         };
         // SAFETY: the task makes only system calls. What it opens is in the table that it shares with us.
-        let visit = unsafe { vm_child::run_and_restore(libc::CLONE_FILES, &mut task) };
-        visit.and_then(|_| view.ok_or(Errno::ESRCH)).to("join the mount namespace")
+        let attempt = unsafe { vm_child::run_and_restore(libc::CLONE_FILES, &mut task) };
+        attempt.and_then(|_| view.ok_or(Errno::ESRCH)).to("join the mount namespace")
     }
 
     /// The view of the process that has this directory in /proc.

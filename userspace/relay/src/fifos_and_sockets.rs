@@ -16,7 +16,7 @@ use crate::volume::Call;
 
 impl Call<'_> {
     /// Fails a lookup that would open a FIFO whose other end may be elsewhere, or reach one or a socket without the right.
-    pub(crate) fn guard_rendezvous(&self, name: &CStr, status: &Statx) -> Result<()> {
+    pub(crate) fn guard_fifo_or_socket(&self, name: &CStr, status: &Statx) -> Result<()> {
         let identity = Identity::of(status);
         if !matches!(identity.kind(), FileType::Fifo | FileType::Socket) {
             return Ok(());

@@ -10,15 +10,15 @@ use crate::pool::Pools;
 use crate::survey::Survey;
 use crate::{Holder, Host, Name, Party, Result, SubidSource, taken};
 
-pub(crate) struct Rooms {
+pub(crate) struct PoolStates {
     pub(crate) owner: Option<&'static str>,
-    pub(crate) uid: Room<Uids>,
-    pub(crate) gid: Room<Gids>,
+    pub(crate) uid: PoolState<Uids>,
+    pub(crate) gid: PoolState<Gids>,
     /// Why some ids that show as free may not be.
     pub(crate) warnings: Vec<String>,
 }
 
-pub(crate) struct Room<K> {
+pub(crate) struct PoolState<K> {
     pub(crate) pool: Pool<K>,
     pub(crate) free: IdSet<K>,
     /// Those of these ids that are free are the last to be handed out.
@@ -40,7 +40,7 @@ struct Common {
 }
 
 impl Host {
-    pub(crate) fn rooms(&self) -> Result<Rooms> {
+    pub(crate) fn pool_states(&self) -> Result<PoolStates> {
         let files = self.subid_files()?;
         let Pools { owner, uid, gid } = self.pools(&files)?;
         let survey = Survey::with_live(self)?;
@@ -53,13 +53,13 @@ impl Host {
             warnings.push(format!("{directory} cannot be listed, so keep the pool clear of the ids that it gives out"));
         }
         let common = Rc::new(Common { host: self.clone(), survey, managers: self.managers()?, source });
-        let uid = Room::new(uid, owner, files.uid, &common)?;
-        let gid = Room::new(gid, owner, files.gid, &common)?;
-        Ok(Rooms { owner, uid, gid, warnings })
+        let uid = PoolState::new(uid, owner, files.uid, &common)?;
+        let gid = PoolState::new(gid, owner, files.gid, &common)?;
+        Ok(PoolStates { owner, uid, gid, warnings })
     }
 }
 
-impl<K: IdKind> Room<K> {
+impl<K: IdKind> PoolState<K> {
     fn new(pool: Pool<K>, owner: Option<&str>, file: SubidFile<K>, common: &Rc<Common>) -> Result<Self> {
         let shown = common.host.subid_shown(K::KIND);
         let origin = match owner {
@@ -68,10 +68,10 @@ impl<K: IdKind> Room<K> {
         };
         let released = common.host.released_holders()?;
         let left_out = common.host.left_out_of_pool(owner);
-        let mut room = Self { pool, free: IdSet::default(), released, left_out, origin, file, common: common.clone() };
-        let taken = taken::of_kind(&common.survey, room.reserving_entries());
-        room.free = room.pool.free(taken.stretches().iter().copied());
-        Ok(room)
+        let mut state = Self { pool, free: IdSet::default(), released, left_out, origin, file, common: common.clone() };
+        let taken = taken::of_kind(&common.survey, state.reserving_entries());
+        state.free = state.pool.free(taken.stretches().iter().copied());
+        Ok(state)
     }
 
     /// All that holds some of `ids`, `default` first. Each is made when it is asked for, since there may be millions.

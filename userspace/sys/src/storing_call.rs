@@ -24,7 +24,7 @@ const CAPABILITIES: [u32; 5] = [0x0200_0000, 1, 0, 0, 0];
 
 /// A way to store an id. One that needs a file makes that first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Deed {
+pub enum StoringCall {
     /// Makes a regular file.
     Create,
     /// Makes a directory.
@@ -55,25 +55,25 @@ pub enum Deed {
     Key,
 }
 
-/// Who makes the tmpfs or the IPC namespace that a deed is done in, or owns the keyring.
+/// Who makes the tmpfs or the IPC namespace that a call is made in, or owns the keyring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ground {
+pub enum Creator {
     /// The caller, which must be root.
-    Callers,
+    Caller,
     /// The namespace's root.
-    Own,
+    NamespaceRoot,
 }
 
-impl Deed {
+impl StoringCall {
     /// Has root of `namespace` do it. The inner result is the kernel's answer. The caller stays undumpable.
-    pub fn attempt(self, namespace: &UserNs, ground: Ground) -> Result<nix::Result<()>> {
+    pub fn attempt(self, namespace: &UserNs, creator: Creator) -> Result<nix::Result<()>> {
         let mut answer = Ok(());
         let mut task = || {
-            if ground == Ground::Own {
+            if creator == Creator::NamespaceRoot {
                 enter(namespace, true)?;
             }
             let directory = self.prepare()?;
-            if ground == Ground::Callers {
+            if creator == Creator::Caller {
                 enter(namespace, self != Self::Key)?;
             }
             answer = directory.map_or_else(|| self.in_the_kernel(), |it| self.in_directory(&it).map_err(to_nix));
@@ -84,7 +84,7 @@ impl Deed {
         Ok(answer)
     }
 
-    /// Returns the root of a tmpfs, if the deed is done to a file.
+    /// Returns the root of a tmpfs, if the call works on a file.
     fn prepare(self) -> nix::Result<Option<OwnedFd>> {
         match self {
             Self::Key => Ok(None),
