@@ -109,7 +109,8 @@ impl<K: IdKind> Extent<K> {
 
 impl<K: IdKind> Display for Extent<K> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (inside, outside) = (self.inside.start(), self.outside.start());
+        let inside = self.inside.start();
+        let outside = self.outside.start();
         write!(f, "{inside} {outside} {}", self.count())
     }
 }

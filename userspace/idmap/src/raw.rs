@@ -85,7 +85,8 @@ impl RawIdmap {
     fn extents<K: IdKind>(&self) -> impl Iterator<Item = (usize, Extent<K>)> {
         let rules = self.0.iter().filter(|rule| rule.kind == K::KIND);
         rules.filter_map(|rule| {
-            let (inside, outside) = (rule.container.start().get(), rule.host.start().get());
+            let inside = rule.container.start().get();
+            let outside = rule.host.start().get();
             let extent = Extent::new(inside, outside, rule.host.count()).ok()?;
             Some((rule.line, extent))
         })
@@ -157,7 +158,8 @@ fn parse_line(line: &str) -> Result<Fields, String> {
         "both" => &[Kind::Uid, Kind::Gid],
         _ => return Err(malformed()),
     };
-    let (host, container) = (parse_side(host)?, parse_side(container)?);
+    let host = parse_side(host)?;
+    let container = parse_side(container)?;
     if host.count() != container.count() {
         return Err(format!(
             "the two sides differ in size: {} on the host and {} in the container\n  \

@@ -239,7 +239,8 @@ impl Passwd {
             // getpwnam(3) lists these two among the ways in which sources say "not found".
             None | Some(Ok(None) | Err(Errno::ENOENT | Errno::ESRCH)) => Ok(None),
             Some(Err(errno)) => {
-                let (shown, reason) = (Printable::short(shown), errno.desc());
+                let shown = Printable::short(shown);
+                let reason = errno.desc();
                 Err(Error::new(format_args!("cannot look up the user {shown}: {reason}"))
                     .help("check the sources that /etc/nsswitch.conf gives for passwd")
                     .caused_by(errno))

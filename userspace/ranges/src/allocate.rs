@@ -194,13 +194,15 @@ impl<K: IdKind> PoolState<K> {
         if self.free.covers(range) && unlisted.is_empty() {
             return Ok(range);
         }
-        let (verb, wanted) = (if size == 1 { "is" } else { "are" }, range.into());
+        let verb = if size == 1 { "is" } else { "are" };
+        let wanted = range.into();
         let error = Error::new(format_args!("{ids} {verb} in use"));
         Err(naming(error, self.holders(&wanted).chain(unlisted), |_| ()).help(HELP))
     }
 
     fn full(&self, size: u32) -> Error {
-        let (kind, total) = (K::KIND, self.pool.ids().total());
+        let kind = K::KIND;
+        let total = self.pool.ids().total();
         let needed = u64::from(total - self.free.total()) + u64::from(size);
         let error = Error::new(format_args!("the pool has no {size} free {kind}s in a row"))
             .detail(format_args!("the pool is {}: {total} {kind}s", self.origin))
@@ -220,7 +222,8 @@ fn naming<K: IdKind, Rank: Ord>(
     holders: impl Iterator<Item = Holder<K>>,
     rank: impl Fn(&Holder<K>) -> Rank,
 ) -> Error {
-    let (mut named, mut more) = (Vec::new(), 0);
+    let mut named = Vec::new();
+    let mut more = 0;
     for holder in holders {
         named.insert(named.partition_point(|other| rank(other) <= rank(&holder)), holder);
         more += named.drain(named.len().min(NAMED_HOLDERS)..).count();

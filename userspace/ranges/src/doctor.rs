@@ -137,7 +137,8 @@ fn pool(host: &Host) -> Outcome {
     }
     match host.subid_files().and_then(|files| host.pools(&files)) {
         Ok(pools) => {
-            let (uids, gids) = (pools.uid.ids().total(), pools.gid.ids().total());
+            let uids = pools.uid.ids().total();
+            let gids = pools.gid.ids().total();
             let source = pools.owner.map_or("built in".to_owned(), |owner| format!("of {owner}"));
             Outcome::ok(format_args!("{uids} uids and {gids} gids, {source}"))
         }

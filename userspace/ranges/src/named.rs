@@ -111,12 +111,12 @@ impl Host {
         ranges.sort_by_key(|range| range.uid);
         let (pool, mut warnings) = match self.pool_states() {
             Ok(states) => {
-                let (uid, gid) = (&states.uid, &states.gid);
+                let uid = &states.uid;
+                let gid = &states.gid;
                 ranges.insert(0, default_of(uid.pool.default_range(), gid.pool.default_range()));
                 let warnings =
                     [states.warnings.clone(), outside_the_pool(uid, &ranges), outside_the_pool(gid, &ranges)];
-                let (owner, uid, gid) = (states.owner, Usage::of(uid), Usage::of(gid));
-                (Some(PoolUse { owner, uid, gid }), warnings.concat())
+                (Some(PoolUse { owner: states.owner, uid: Usage::of(uid), gid: Usage::of(gid) }), warnings.concat())
             }
             Err(cause) => (None, vec![cause.to_string()]),
         };

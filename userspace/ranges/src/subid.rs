@@ -81,7 +81,8 @@ impl Host {
     /// Reads all that `subid check` looks at.
     pub fn check(&self) -> Result<Check> {
         let (files, accounts) = both(|| self.subid_files(), || self.accounts_side_by_side());
-        let (files, mut accounts) = (files?, accounts?);
+        let files = files?;
+        let mut accounts = accounts?;
         self.add_unlisted_owners(&files, &mut accounts.users)?;
         Ok(Check { host: self.clone(), files, accounts })
     }

@@ -119,7 +119,8 @@ impl Directory {
         let mut holders = Vec::new();
         for user in uids.into_iter().filter_map(|uid| host.user_by_uid(Id::new(uid)).ok()?) {
             let Ok(entries) = self.entries::<K>(&user) else { continue };
-            let (file, owner) = (self.line.file.clone(), Printable::new(&user.name).to_string());
+            let file = self.line.file.clone();
+            let owner = Printable::new(&user.name).to_string();
             let party = Party::Entry { file, line: self.line.line, owner, enabled: true };
             let reaching = entries.entries().filter_map(|entry| entry.range()).filter(|held| held.overlaps(ids));
             holders.extend(reaching.map(|ids| Holder { party: party.clone(), ids }));

@@ -128,11 +128,11 @@ pub fn new_namespace(owner: u32, prepare: impl FnOnce(&Path) -> Result<()>) -> R
 ///
 /// The kernel lets the file's `owner` do that from inside.
 pub fn hand_over(file: impl AsFd, owner: Uid, namespace: &UserNs) -> Result<()> {
-    let (file, root) = (file.as_fd(), (Some(0.into()), Some(0.into())));
+    let file = file.as_fd();
     let mut task = || {
         setfsuid(owner);
         setns(namespace, CloneFlags::CLONE_NEWUSER)?;
-        fchownat(file, c"", root.0, root.1, AtFlags::AT_EMPTY_PATH)
+        fchownat(file, c"", Some(0.into()), Some(0.into()), AtFlags::AT_EMPTY_PATH)
     };
     // SAFETY: the task makes only system calls.
     unsafe { run(libc::CLONE_FILES, &mut task) }.map(drop).to("give a file to the namespace")
@@ -193,7 +193,8 @@ struct Placeholder(Child);
 
 impl Placeholder {
     fn start() -> nix::Result<Self> {
-        let (parent, flags) = (getpid(), libc::CLONE_NEWUSER as libc::c_long);
+        let parent = getpid();
+        let flags = libc::CLONE_NEWUSER as libc::c_long;
         // SAFETY: without CLONE_VM this is a fork, and the child only makes system calls.
         let pid = unsafe { libc::syscall(libc::SYS_clone, flags, 0usize, 0usize, 0usize, 0usize) };
         if Errno::result(pid)? == 0 {
@@ -218,7 +219,8 @@ impl Placeholder {
         ptrace::traceme()?;
         SigSet::from(Signal::SIGTRAP).thread_unblock()?;
         let program = c"/proc/self/exe".as_ptr();
-        let (arguments, environment) = ([program, ptr::null()], [ptr::null()]);
+        let arguments = [program, ptr::null()];
+        let environment = [ptr::null()];
         // SAFETY: both arrays hold C strings and end with a null pointer.
         unsafe { libc::execve(program, arguments.as_ptr(), environment.as_ptr()) };
         Err(Errno::last())

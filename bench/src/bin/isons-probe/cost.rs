@@ -97,7 +97,8 @@ pub(crate) fn run(runtime: &mut Runtime, report: Report, levels: &[u32]) -> Resu
     let note =
         (runtime.mode == Mode::Ranges).then_some("Without `isons range alloc`, which runs once in a container's life.");
     let mut factory = NamespaceFactory { runtime, ranges_taken: 0 };
-    let (mut alive, mut bytes) = (0, Vec::new());
+    let mut alive = 0;
+    let mut bytes = Vec::new();
     for &level in levels {
         while alive < level {
             let count = BATCH.min(level - alive);

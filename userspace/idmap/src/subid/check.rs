@@ -107,7 +107,8 @@ impl<'a, K: IdKind> File<'a, K> {
             None | Some(Content::Nothing) => Vec::new(),
             Some(Content::Malformed { reason, .. }) => vec![Problem::Malformed(reason)],
             Some(Content::Entry(entry, _)) => {
-                let (start, count) = (entry.start, entry.count);
+                let start = entry.start;
+                let count = entry.count;
                 let is_too_high = count != 0 && IdRange::<K>::from_wide(start, count).is_err();
                 let problems = [
                     entry.defect.map(Problem::Ignored),

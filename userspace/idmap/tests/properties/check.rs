@@ -21,7 +21,8 @@ proptest! {
         entries in prop::collection::vec((prop::sample::select(&OWNERS[..]), 0..80u32, 1..25u32), 0..9),
     ) {
         let text: String = entries.iter().map(|((owner, _), start, count)| format!("{owner}:{start}:{count}\n")).collect();
-        let (uids, gids) = (SubidFile::new(text.into()), SubidFile::new(Vec::new()));
+        let uids = SubidFile::new(text.into());
+        let gids = SubidFile::new(Vec::new());
         let accounts = Accounts { users: accounts::passwd(PASSWD).collect(), ..Accounts::default() };
         let findings = Vec::from_iter(Analysis::new(&uids, &gids, &accounts, &mut |_, _| false).findings());
         let with_code = |code| findings.iter().filter(move |finding| finding.code() == code);

@@ -57,7 +57,8 @@ proptest! {
         if file.encoding().is_some() {
             return Ok(());
         }
-        let (ann, before) = (Owner::named("ann"), meaning(&file));
+        let ann = Owner::named("ann");
+        let before = meaning(&file);
         prop_assert!(file.entries_of(&ann).eq(file.entries().filter(|entry| entry.owner == b"ann")));
 
         let mut expected = before.clone();
@@ -78,7 +79,8 @@ proptest! {
 
     #[test]
     fn any_files_can_be_checked(uids in near(SUBUID), gids in near(SUBUID), passwd in near("ann:x:100007:3::/:\n")) {
-        let (uids, gids) = (SubidFile::new(uids), SubidFile::new(gids));
+        let uids = SubidFile::new(uids);
+        let gids = SubidFile::new(gids);
         let accounts = Accounts { users: accounts::passwd(&passwd).collect(), groups: accounts::group(&passwd).collect() };
         prop_assert!(Analysis::new(&uids, &gids, &accounts, &mut |_, _| false).findings().all(is_inert));
         if let Ok(map) = fakeroot::map(&uids, &Owner::named("ann"), Id::new(3)) {

@@ -99,7 +99,8 @@ fn bind(destination: &str, options: &[&str]) -> Value {
 #[test]
 fn every_engines_config_gets_the_user_namespace_and_the_staged_root() {
     for text in [DOCKER, DOCKER_INIT, DOCKER_PRIVILEGED, PODMAN, PODMAN_PRIVILEGED, PODMAN_BUILD] {
-        let (original, plan) = (Case::of(text).config, Case::of(text).plan().unwrap());
+        let original = Case::of(text).config;
+        let plan = Case::of(text).plan().unwrap();
         let namespaces = plan.config["linux"]["namespaces"].as_array().unwrap();
         assert_eq!(namespaces.last(), Some(&json!({ "type": "user", "path": STAGED_USER_NAMESPACE })));
         assert_eq!(plan.config["root"]["path"], STAGED_ROOT);
