@@ -72,8 +72,13 @@ impl Space {
     }
 
     /// Moves the calling process, which must be a helper, into the namespace.
+    pub(crate) fn join(&self) -> Result<()> {
+        Ok(setns(&self.namespace, CloneFlags::CLONE_NEWUSER).to("join the namespace")?)
+    }
+
+    /// Like [`Self::join`], and becomes root there.
     pub(crate) fn join_as_root(&self) -> Result<()> {
-        setns(&self.namespace, CloneFlags::CLONE_NEWUSER).to("join the namespace")?;
+        self.join()?;
         become_user(0.into(), 0.into())
     }
 }
