@@ -179,9 +179,8 @@ impl Config {
     }
 
     pub(crate) fn parse(bytes: &[u8], bundle: PathBuf) -> Result<Self> {
-        let text = isons_idmap::text::decode(bytes)?;
-        let spec: Spec = serde_json::from_str(&text)?;
-        let edited: Value = serde_json::from_str(&text)?;
+        let spec: Spec = serde_json::from_slice(bytes)?;
+        let edited: Value = serde_json::from_slice(bytes)?;
         // serde also takes an array for a structure, and an edit by key could not.
         let parts = ["root", "process", "linux"].map(|key| &edited[key]);
         let mounts = edited["mounts"].as_array().into_iter().flatten();
