@@ -164,7 +164,7 @@ JJZcOg1J4bg5gqUi7U8mwU8ZEAEG
     #[test]
     fn the_first_certificates_key_is_found_however_the_file_was_saved() {
         let der = CertificateDer::from_pem_slice(FIRST.as_bytes()).unwrap().to_vec();
-        let utf16 = FIRST.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let utf16 = format!("\u{feff}{FIRST}").encode_utf16().flat_map(u16::to_le_bytes).collect();
         let texts = [
             FIRST.trim_end().to_owned(),
             format!("{FIRST}{SECOND}"),

@@ -75,7 +75,7 @@ pub(super) fn read_bytes(path: &Path) -> Result<Vec<u8>, PolicyError> {
 }
 
 pub(super) fn text_of(name: &str, bytes: &[u8]) -> Result<String, PolicyError> {
-    let text = text::decode(bytes).map_err(|error| PolicyError(format!("cannot read the policy {name}: {error}")))?;
+    let text = text::decode(bytes).map_err(|error| PolicyError(format!("{name}: {error}")))?;
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
