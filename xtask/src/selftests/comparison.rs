@@ -18,7 +18,21 @@ const KSFT_SKIP: u8 = 4;
 pub(super) const FAIL_ON_THE_HOST: &[(&str, &str)] = &[];
 
 /// Programs that fail in a classic container, each with the cause.
-pub(super) const FAIL_IN_A_CONTAINER: &[(&str, &str)] = &[];
+pub(super) const FAIL_IN_A_CONTAINER: &[(&str, &str)] = &[
+    ("filesystems/nsfs/iterate_mntns", "it walks the host's list of mount namespaces"),
+    ("mount_setattr/mount_setattr_test", "it mounts a loop device"),
+    ("namespaces/cred_change_test", LISTS_OTHERS),
+    ("namespaces/init_ino_test", "it expects the initial namespaces"),
+    ("namespaces/listns_test", LISTS_OTHERS),
+    ("namespaces/ns_active_ref_test", "it opens other namespaces by handle"),
+    ("namespaces/siocgskns_test", "it asks for the host's network namespace, and lists others"),
+    ("namespaces/stress_test", LISTS_OTHERS),
+    ("pidfd/pidfd_bind_mount", "it reopens a pidfd by a path"),
+    ("pidfd/pidfd_fdinfo_test", "it mounts /proc anew"),
+    ("pidfd/pidfd_test", "its test of a recycled pid mounts /proc anew"),
+    ("pidfd/pidfd_xattr_test", "it sets trusted attributes"),
+];
+const LISTS_OTHERS: &str = "it expects listns to show the namespaces of its children";
 
 pub(super) fn tries(program: &str) -> u8 {
     if FLAKY.contains(&program) { 3 } else { 1 }
