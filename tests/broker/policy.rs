@@ -52,7 +52,8 @@ enum Case {
 }
 
 fn make(tree: &str, others: &str) -> String {
-    let (image, parts) = (format!("{HERE}/{}.raw", unique_name()), format!("{HERE}/parts"));
+    let image = format!("{HERE}/{}.raw", unique_name());
+    let parts = format!("{HERE}/parts");
     let extra: Vec<_> =
         (4..).zip(others.split_terminator(';')).map(|(n, text)| (format!("{parts}/{n}.conf"), text)).collect();
     for (path, text) in &extra {
@@ -132,7 +133,8 @@ fn compare(layouts: &[(&str, &str, &str)], policies: usize) {
     let mut random = fastrand::Rng::with_seed(policies as u64);
     let mut differences = String::new();
     for &(name, tree, others) in layouts {
-        let (image, mut cases) = (make(tree, others), Vec::new());
+        let image = make(tree, others);
+        let mut cases = Vec::new();
         for policy in FIXED.map(String::from).into_iter().chain((0..policies).map(|_| random_policy(&mut random, tree)))
         {
             let theirs = run(&["systemd-dissect", "--validate", &format!("--image-policy={policy}"), &image]);

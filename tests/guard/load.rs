@@ -36,7 +36,8 @@ impl Neighbour {
         nix::sys::prctl::set_pdeathsig(Signal::SIGKILL).unwrap();
         unshare(CloneFlags::CLONE_NEWUSER).unwrap();
         let files = ["uid_map", "gid_map"].map(|map| File::options().write(true).open(format!("/proc/self/{map}")));
-        let (files, text) = (files.map(Result::unwrap), format!("{:>4000}", "x"));
+        let files = files.map(Result::unwrap);
+        let text = format!("{:>4000}", "x");
         loop {
             for file in &files {
                 assert_eq!(nix::unistd::write(file, text.as_bytes()), Err(Errno::EINVAL));
@@ -81,7 +82,9 @@ fn long_map(start: u32, last: u32) -> String {
 }
 
 fn no_neighbour_changes_a_verdict(rule: Rule) {
-    let (held, free, spare) = (fresh(), fresh(), fresh());
+    let held = fresh();
+    let free = fresh();
+    let spare = fresh();
     let _holder = holding(held, 100);
     let rounds = if rule == Rule::On { 500 } else { 10 };
     in_child(|| {

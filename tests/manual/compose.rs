@@ -18,7 +18,8 @@ fn the_examples_work() {
 
 #[test]
 fn the_default_runtime_reaches_a_service_once_it_is_recreated() {
-    let (_docker, project) = (Docker::start(), tempfile::tempdir().unwrap());
+    let _docker = Docker::start();
+    let project = tempfile::tempdir().unwrap();
     let file = "name: old
 x-all: &all {image: busybox, command: sleep infinity, stop_grace_period: 0s}
 services:

@@ -35,7 +35,8 @@ pub(crate) struct Example {
 }
 
 pub(crate) fn examples(page: &str) -> Vec<Example> {
-    let (mut examples, mut language) = (Vec::<Example>::new(), "");
+    let mut examples = Vec::<Example>::new();
+    let mut language = "";
     let text = fs::read_to_string(format!("{MANUAL}/{page}")).expect("the page exists");
     let text = text.replace("\\\n", " ");
     let mut lines = text.lines();

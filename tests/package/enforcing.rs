@@ -69,7 +69,8 @@ fn start_and_keep_namespaces(unit: &str) -> (bool, HashMap<u64, File>) {
     let _tracer = spawn(Command::new("strace").args(["-qqf", "--output=/dev/null", "--attach=1"]).args(pauses));
     eventually("strace has attached", || !fs::read_to_string("/proc/1/status").unwrap().contains("TracerPid:\t0\n"));
 
-    let (mut start, mut kept) = (spawn(Command::new("systemctl").args(["start", unit])), HashMap::new());
+    let mut start = spawn(Command::new("systemctl").args(["start", unit]));
+    let mut kept = HashMap::new();
     eventually("the start has ended", || {
         let pids = fs::read_to_string(format!("/sys/fs/cgroup/system.slice/{unit}/cgroup.procs")).unwrap_or_default();
         kept.extend(pids.lines().filter_map(namespace_on_a_dynamic_uid));

@@ -113,7 +113,8 @@ fn add_files(programs: &Programs, tree: &Path, epoch: &str) -> Result<()> {
 }
 
 fn add_control(scratch: &Path, tree: &Path, arch: Arch) -> Result<()> {
-    let (source, control) = (cargo::workspace().join("packaging/debian"), tree.join("DEBIAN"));
+    let source = cargo::workspace().join("packaging/debian");
+    let control = tree.join("DEBIAN");
     for script in SCRIPTS {
         fs::copy(source.join(script), control.join(script))?;
         fs::set_permissions(control.join(script), Permissions::from_mode(0o755))?;

@@ -116,7 +116,8 @@ pub(crate) fn idmap(mount: &Mount, namespace: &UserNs) -> Result<()> {
 
 /// The mode that fits the directory's owner.
 fn judge(directory: &OwnedFd, peer: &Peer) -> Result<Mode> {
-    let (owner, uid) = (foreign::directory_owner(directory, DIRECTORY)?, peer.uid);
+    let owner = foreign::directory_owner(directory, DIRECTORY)?;
+    let uid = peer.uid;
     match FOREIGN.contains(&owner) {
         _ if owner == uid => Ok(Mode::Root),
         true => {

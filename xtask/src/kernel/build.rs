@@ -139,7 +139,8 @@ pub(super) fn resume(source: &Source, name: &str, tree: &str) -> Result<Checkout
 pub(super) fn compile(checkout: &Checkout, label: &str, prepare: impl Fn(&mut Command)) -> Result<()> {
     let running = checkout.path.join(OBJECTS).join(RUNNING);
     fs::write(&running, "")?;
-    let [mut first, mut second] = [make(checkout), make(checkout)];
+    let mut first = make(checkout);
+    let mut second = make(checkout);
     prepare(&mut first);
     prepare(second.arg("--silent"));
     // A parallel build buries its errors, so a second, silent run says them again.
@@ -150,7 +151,8 @@ pub(super) fn compile(checkout: &Checkout, label: &str, prepare: impl Fn(&mut Co
 
 /// Packs the modules for the guest, and keeps each with its debug information for stack traces.
 fn keep_modules(checkout: &Checkout, entry: &Path) -> Result<()> {
-    let (objects, files) = (checkout.path.join(OBJECTS), entry.join("files"));
+    let objects = checkout.path.join(OBJECTS);
+    let files = entry.join("files");
     fs::create_dir(entry.join("modules"))?;
     for object in fs::read_to_string(objects.join("modules.order"))?.lines() {
         let module = objects.join(object).with_extension("ko");

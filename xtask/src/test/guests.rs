@@ -67,7 +67,8 @@ struct Snapshot {
 
 impl Snapshot {
     fn of(programs: &Programs) -> Result<Self> {
-        let (mut programs, directory) = (programs.clone(), tempfile::tempdir_in(cargo::target_directory()?)?);
+        let mut programs = programs.clone();
+        let directory = tempfile::tempdir_in(cargo::target_directory()?)?;
         for (name, path) in &mut programs.paths {
             let original = std::mem::replace(path, directory.path().join(name));
             fs::hard_link(&original, &path).or_else(|_| fs::copy(&original, &path).map(drop))?;
