@@ -4,18 +4,16 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 
-use super::report::{Report, Verdict};
+use super::report::{KSFT_SKIP, Report, Verdict};
 use crate::test::Tally;
 
 /// Programs with a race, which fail now and then on any kernel. They alone get further tries.
-const FLAKY: &[&str] = &[];
+const FLAKY: [&str; 1] = [
+    // It counts the namespaces before and after each test, while those of the test before are still dying.
+    "namespaces/stress_test",
+];
 /// Skips a test whenever its child ends before its parent has opened the child's namespace, which is by chance.
 const SKIPS_BY_CHANCE: &str = "namespaces/ns_active_ref_test";
-/// The status of a program that skips itself.
-const KSFT_SKIP: u8 = 4;
-
-/// Programs that fail on the unpatched kernel, each with the cause.
-pub(super) const FAIL_ON_THE_HOST: &[(&str, &str)] = &[];
 
 /// Programs that fail in a classic container, each with the cause.
 pub(super) const FAIL_IN_A_CONTAINER: &[(&str, &str)] = &[

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 
-use self::comparison::{FAIL_IN_A_CONTAINER, FAIL_ON_THE_HOST};
+use self::comparison::FAIL_IN_A_CONTAINER;
 use self::report::{Report, Verdict};
 use crate::cache;
 use crate::cargo::{Profile, Programs};
@@ -41,7 +41,7 @@ const HELPERS: [&str; 2] = ["pidfd_exec_helper", "validate_cap"];
 const SECURITY_MODULES: &str = "tomoyo,safesetid,bpf";
 
 /// Runs each argument `TRIES:PROGRAM` in its own directory, where it looks for its helpers. A line of its own opens each
-/// try's output, and another gives its status. The last try counts.
+/// try's output, and another gives its status.
 const RUNNER: &str = r#"
     for argument; do
         p=${argument#*:}
@@ -78,7 +78,7 @@ pub(crate) fn series_passes(kernel: Kernel) -> Result<Tally> {
 pub(crate) fn others_are_unchanged() -> Result<Tally> {
     let base = run(&THEIRS, Kernel::Base, &[])?;
     let patched = run(&THEIRS, Kernel::Patched, &[])?;
-    Ok(comparison::compare([("base", base), ("patched", patched)], FAIL_ON_THE_HOST))
+    Ok(comparison::compare([("base", base), ("patched", patched)], &[]))
 }
 
 /// Runs the kernel's own selftests in a classic container and in an isolated one. Each must fare the same in both.

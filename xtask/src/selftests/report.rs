@@ -2,6 +2,11 @@
 
 use std::collections::BTreeMap;
 
+/// The status of a program of which a test fails.
+const KSFT_FAIL: u8 = 1;
+/// The status of a program that skips itself.
+pub(super) const KSFT_SKIP: u8 = 4;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Verdict {
     Passed,
@@ -27,17 +32,33 @@ impl Report {
     pub(super) fn count(&self, wanted: Verdict) -> usize {
         self.results.iter().filter(|(verdict, _)| *verdict == wanted).count()
     }
+
+    /// Takes in a further try, in which each test may pass that failed so far. A try that ended early stands alone.
+    fn add_try(&mut self, mut later: Self) {
+        if later.status == Some(KSFT_FAIL) && later.results.len() == self.results.len() {
+            let failed = later.count(Verdict::Failed);
+            for (result, earlier) in later.results.iter_mut().zip(&self.results) {
+                if result.0 == Verdict::Failed {
+                    result.0 = earlier.0;
+                }
+            }
+            if failed > 0 && later.count(Verdict::Failed) == 0 {
+                later.status = Some(0);
+            }
+        }
+        later.output.insert_str(0, &self.output);
+        *self = later;
+    }
 }
 
-/// The last try of each program.
 pub(super) fn parse(output: &str) -> BTreeMap<String, Report> {
-    let programs = output.split("@run ").filter_map(|section| section.split_once('\n'));
-    let reports = programs.map(|(program, output)| {
+    let mut reports = BTreeMap::<_, Report>::new();
+    for (program, output) in output.split("@run ").filter_map(|section| section.split_once('\n')) {
         let results = output.lines().filter_map(parse_result).collect();
         let status = output.rsplit_once("@status ").and_then(|(_, rest)| rest.lines().next()?.parse().ok());
-        (program.to_owned(), Report { results, status, output: output.to_owned() })
-    });
-    reports.collect()
+        reports.entry(program.to_owned()).or_default().add_try(Report { results, status, output: output.to_owned() });
+    }
+    reports
 }
 
 fn parse_result(line: &str) -> Option<(Verdict, String)> {
@@ -58,6 +79,15 @@ mod tests {
         let reports = parse("@run a\nok 1 x\n# ok 9\nnot ok 2 y\nok 3 z # SKIP why\n@status 1\n@run b\nok 1 x\n");
         assert_eq!(reports["a"].outcome(), (vec![Verdict::Passed, Verdict::Failed, Verdict::Skipped], Some(1)));
         assert_eq!(reports["b"].outcome(), (vec![Verdict::Passed], None));
+    }
+
+    #[test]
+    fn of_several_tries_a_test_must_pass_in_one() {
+        let first = "@run a\nnot ok 1 x\nok 2 y\n@status 1\n";
+        let outcome = |second: &str| parse(&format!("{first}@run a\n{second}"))["a"].outcome();
+        assert_eq!(outcome("ok 1 x\nnot ok 2 y\n@status 1\n"), (vec![Verdict::Passed; 2], Some(0)));
+        assert_eq!(outcome("not ok 1 x\nok 2 y\n@status 1\n"), (vec![Verdict::Failed, Verdict::Passed], Some(1)));
+        assert_eq!(outcome("ok 1 x\n@status 139\n"), (vec![Verdict::Passed], Some(139)));
     }
 
     #[test]
