@@ -56,6 +56,14 @@ fn build(programs: &Programs, entry: &Path) -> Result<()> {
     tree.keep("isons", entry)
 }
 
+/// Dependencies are reused only if they are built alike.
+fn use_our_profiles(tree: &Path) -> Result<()> {
+    let read = |top: &Path| anyhow::Ok(fs::read_to_string(top.join("Cargo.toml"))?.parse::<toml::Table>()?);
+    let mut manifest = read(tree)?;
+    manifest.extend(read(&cargo::workspace())?.remove_entry("profile"));
+    Ok(fs::write(tree.join("Cargo.toml"), manifest.to_string())?)
+}
+
 /// A commit's files.
 struct Tree<'a> {
     commit: &'static str,
@@ -83,6 +91,7 @@ impl<'a> Tree<'a> {
         fs::create_dir(&path)?;
         git().args(["archive", "--output"]).arg(path.join("tree.tar")).arg(commit).read()?;
         Command::new("tar").args(["--extract", "--touch", "--file=tree.tar"]).current_dir(&path).read()?;
+        use_our_profiles(&path)?;
         let ours = programs.get("isons")?.ancestors().nth(2).context("no target directory")?;
         Ok(Self { commit, date, path, ours })
     }
