@@ -69,13 +69,10 @@ fn broker() {
 #[test]
 fn containers() {
     let _docker = Docker::start();
-    let to_check = "echo 'ann ALL=NOPASSWD: ALL' > /etc/sudoers.d/ann; trap 'rm /etc/sudoers.d/ann' EXIT
-        docker create --name agent --pid host busybox true
+    let to_check = "docker create --name agent --pid host busybox true
         docker create --name clock --cap-add SYS_TIME busybox true
         docker create --name web busybox true";
-    // The check needs root, and the page shows it at a user's prompt.
-    let stand_ins = [WAIT_LIMIT, ("isons oci check", "sudo isons oci check")];
-    own_range(follow("containers.md", to_check, &stand_ins, &[]).by("docker run"));
+    own_range(follow("containers.md", to_check, &[WAIT_LIMIT], &[]).by("docker run"));
 }
 
 #[test]
