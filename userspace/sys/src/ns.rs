@@ -15,7 +15,7 @@ use rustix::fs::{AtFlags, StatxFlags};
 
 use crate::error::new_fd;
 use crate::ns_member::{Member, Step};
-use crate::{Call, Error, Result, inode};
+use crate::{Call, Error, Result, clone, inode};
 
 /// The inode of the host's user namespace, on every kernel.
 pub const INITIAL_INODE: u64 = 0xefff_fffd;
@@ -207,8 +207,8 @@ impl UserNs {
     pub fn is_isolated(&self) -> Result<bool> {
         // SAFETY: the request takes no argument.
         match Errno::result(unsafe { libc::ioctl(self.fd.as_raw_fd(), NS_GET_ISOLATED) }) {
-            // A stock kernel knows neither the request nor such namespaces.
-            Err(Errno::ENOTTY) => Ok(false),
+            // A kernel that will not say must not make an isolated peer pass for its owner.
+            Err(Errno::ENOTTY) => Ok(clone::isolated_supported() && self.maps()?.is_whole()),
             answer => Ok(answer.to("ask whether the namespace is isolated")? == 1),
         }
     }
