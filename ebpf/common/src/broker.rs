@@ -123,7 +123,6 @@ pub type Positions = [[u32; MAX_PARAMETERS]; HOOKS.len()];
 
 /// An index into the table of offsets that the loader fills from the running kernel's BTF.
 #[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
 pub enum Offset {
     TaskCred,
     TaskRealCred,

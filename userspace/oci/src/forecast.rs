@@ -17,7 +17,6 @@ use crate::settings::Settings;
 
 /// One thing that would not be as it is under runc.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct Finding {
     /// What kind of thing.
     pub effect: Effect,

@@ -28,7 +28,6 @@ pub struct Holder<K> {
 /// are safe to show.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "type", rename_all = "lowercase")]
-#[non_exhaustive]
 pub enum Party {
     /// A user or a group.
     Account {

@@ -14,7 +14,6 @@ const MAX_RELATED: usize = 1000;
 
 /// The verdict on a map. Its strings are safe to show.
 #[derive(Debug, Default)]
-#[non_exhaustive]
 pub struct MapCheck {
     /// Each reason for which the map would be refused.
     pub faults: Vec<Remark>,

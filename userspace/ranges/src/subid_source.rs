@@ -18,7 +18,6 @@ const NO_NEWLINE: &str = "the line has no final newline";
 
 /// What the `subid:` line of `nsswitch.conf` means to shadow's tools.
 #[derive(Debug)]
-#[non_exhaustive]
 pub enum SubidSource {
     /// There is no such line, or it says `files`.
     Files,

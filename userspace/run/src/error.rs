@@ -10,7 +10,6 @@ pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 /// Why a command did not start.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// An isolated namespace was asked of a kernel that has none.
     #[error(

@@ -12,7 +12,6 @@ const ASIDE: &str = "move what is shifted already out of the tree, shift the res
 
 /// Why a shift did not start, or stopped. Faults of single files are in the [`Report`].
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The top is a symlink.
     #[error("{} is a symlink\n  help: name the directory that it leads to", Printable::path(.0))]

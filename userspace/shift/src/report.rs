@@ -11,7 +11,6 @@ const KEPT: usize = 20;
 
 /// The outcome of a shift that ran to its end.
 #[derive(Debug, Default)]
-#[non_exhaustive]
 pub struct Report {
     /// Inodes looked at.
     pub inodes: u64,

@@ -23,7 +23,6 @@ thread_local! {
 
 /// What `statx` says about a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Stat {
     /// The file system, as in `st_dev`.
     pub device: u64,

@@ -27,7 +27,6 @@ pub struct Plugin {
 
 /// Why a plug-in gave no answer.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum PluginError {
     /// shadow would use the files instead.
     #[error("{}", Printable::new(.0))]

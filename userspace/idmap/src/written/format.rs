@@ -8,7 +8,6 @@ use crate::{Kind, Maps, lxd};
 
 /// A tool's way of writing both maps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Format {
     /// Lines of `lxc.idmap = u 0 100000 65536`, which Proxmox takes too.
     Lxc,

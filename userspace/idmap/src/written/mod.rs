@@ -49,7 +49,6 @@ pub struct WrittenExtent {
 
 /// Where something was written. Prints as `FILE:LINE`, as `FILE`, or as nothing for an argument.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Place {
     /// Safe to show.
     pub file: Option<Arc<str>>,
@@ -59,7 +58,6 @@ pub struct Place {
 
 /// A fault or a warning about a map. Its text is safe to show.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub struct Remark {
     /// What it is about.
     pub place: Place,

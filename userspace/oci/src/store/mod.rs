@@ -30,7 +30,6 @@ const INDEXED: u32 = 0o1700;
 
 /// A running container of the runtime.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Container {
     /// The id that the engine gave it.
     pub id: String,

@@ -18,7 +18,6 @@ use crate::{Call, Result};
 
 /// One mount.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Entry {
     /// As `statx` reports it for a file on the mount.
     pub id: u64,

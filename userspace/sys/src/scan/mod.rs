@@ -18,7 +18,6 @@ use crate::ns::{RawMaps, UserNs};
 
 /// A user namespace at the time of the scan. Ids and pids are the caller's.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Namespace {
     /// The number in `user:[INODE]`.
     pub inode: u64,
@@ -58,7 +57,6 @@ impl Namespace {
 
 /// What a scan found.
 #[derive(Debug, Default)]
-#[non_exhaustive]
 pub struct Scan {
     /// The caller's namespace and those below it. A parent comes before its children.
     pub namespaces: Vec<Namespace>,
