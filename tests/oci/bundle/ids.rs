@@ -156,17 +156,18 @@ fn list_and_who_name_the_container() {
 #[test]
 fn a_config_with_a_user_namespace_is_passed_on_unchanged() {
     cleanly(|| {
-        sh(&format!("cp -a {} /srv/own-tree", crate::host::TREE)).ok();
+        sh(&format!("cp -a {} /opt/own-tree", crate::host::TREE)).ok();
         let mut bundle = Bundle::new("own");
         let map = json!([{ "containerID": 0, "hostID": 700_000, "size": 1000 }]);
-        sh("mkdir -p /srv/own-tree/proc /srv/own-tree/dev /srv/own-tree/sys").ok();
-        bundle.config["root"]["path"] = "/srv/own-tree".into();
+        sh("mkdir -p /opt/own-tree/proc /opt/own-tree/dev /opt/own-tree/sys").ok();
+        bundle.config["root"]["path"] = "/opt/own-tree".into();
         bundle.config["linux"]["namespaces"].as_array_mut().unwrap().push(json!({ "type": "user" }));
-        (bundle.config["linux"]["uidMappings"], bundle.config["linux"]["gidMappings"]) = (map.clone(), map);
+        bundle.config["linux"]["uidMappings"] = map.clone();
+        bundle.config["linux"]["gidMappings"] = map;
         // With maps in the config, crun chowns the streams.
         Finished::of(bundle.command("create").stdin(tempfile::tempfile().unwrap())).ok();
         assert_eq!(fs::read("/run/crun/own/config.json").unwrap(), fs::read("/srv/oci/own/config.json").unwrap());
-        sh("rm -r /srv/own-tree").ok();
+        sh("rm -r /opt/own-tree").ok();
     });
 }
 

@@ -46,7 +46,7 @@ pub(super) fn files_are_copied_committed_and_exported_with_plain_ids(engine: Eng
 pub(super) fn the_sandbox_is_what_the_options_say(engine: Engine) {
     let shown = engine.sh("rm -rf box; mkdir -p box/volume/inner box/image/sbin box/image/bin box/image/tmp; cd box
         RUN=\"$RUN --rm --network none\"; disk=$(findmnt -no SOURCE /)
-        $RUN --privileged box sh -c \"head -c 1 $disk; echo > /dev/null && echo null\" 2>&1 | grep -oe denied -e null
+        $RUN --privileged box sh -c \"head -c 1 $disk 2>&1; echo > /dev/null && echo null\" | grep -oe denied -e null
         $RUN -v $PWD/volume:/v:ro -w /v/made box true 2> /dev/null || ls volume
         $RUN --cap-add SYS_ADMIN --security-opt seccomp=unconfined -v $PWD/volume:/v -v $PWD/volume/inner:/v/inner:ro box \\
             sh -c 'umount /v/inner; umount -l /v/inner; touch /v/inner/made; touch /v/inner/made 2>&1 | grep -o Read-only' 2> /dev/null
