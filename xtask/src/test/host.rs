@@ -23,10 +23,10 @@ pub(super) fn run<'a>(filter: &'a str, tier: Tier, progress: &'a Progress, parts
     };
     let quick = || count(&mut cargo_test(filter)?, true);
     let mut tally = schedule::timed("host", || once("host", checkout::EVERYTHING, &quick));
-    if tier >= Tier::Full && tally.skipped > 0 {
+    if tier >= Tier::Release && tally.skipped > 0 {
         tally.skipped = 0;
         let run = move |live| once(SLOW, checkout::PRODUCT_AND_LAB, &|| slow(filter, live));
-        parts.push(Part { label: SLOW.into(), tier: Tier::Full, stage: Stage::Everyday, run: Box::new(run) });
+        parts.push(Part { label: SLOW.into(), tier: Tier::Release, stage: Stage::Everyday, run: Box::new(run) });
     }
     tally
 }

@@ -31,9 +31,9 @@ pub(super) struct GuestSpec {
     pub(super) kernel: Kernel,
     rootfs: Rootfs,
     pub(super) engines: Engines,
-    /// Prefixes of the names of the tests to run. None means all.
+    /// Prefixes of the names of the tests to run, or names with a `*` in them. None means all.
     tests: Vec<String>,
-    /// Prefixes of those among them to leave out.
+    /// The same for those among them to leave out.
     except: Vec<String>,
     /// The first tier that boots it.
     pub(super) tier: Tier,
@@ -110,7 +110,11 @@ impl GuestSpec {
     }
 
     pub(super) fn runs(&self, test: &str) -> bool {
-        let is_among = |prefixes: &[String]| prefixes.iter().any(|prefix| test.starts_with(prefix));
+        let matches = |pattern: &String| match pattern.split_once('*') {
+            Some((start, end)) => test.starts_with(start) && test.ends_with(end),
+            None => test.starts_with(pattern),
+        };
+        let is_among = |patterns: &[String]| patterns.iter().any(matches);
         (self.tests.is_empty() || is_among(&self.tests)) && !is_among(&self.except)
     }
 

@@ -11,7 +11,7 @@ pub(super) enum Tier {
     Default,
     /// The patched kernel, the slow tests, the cluster, and further kernels and engines of Debian's.
     Full,
-    /// What takes hours: every further kernel build, and repeats of slow tests.
+    /// What takes hours: every further kernel build, arm64, the limits of scale, and repeats of slow tests.
     Release,
 }
 
