@@ -86,8 +86,9 @@ pub(super) fn an_image_is_built_with_plain_ids(engine: Engine) {
     let steps = format!(
         "FROM box\nRUN {MAP} > /map && chown 7:8 /map && rm -r /old && mkdir /old\nUSER 1000660000\nRUN touch /tmp/high && ! ls /old/inner"
     );
+    // BuildKit learns of the runtime only when Docker restarts, and has a test of its own.
     let shown = engine.sh(&format!(
-        "mkdir -p context; echo '{steps}' > context/Dockerfile; $E build -t built context >&2
+        "mkdir -p context; echo '{steps}' > context/Dockerfile; DOCKER_BUILDKIT=0 $E build -t built context >&2
         $E run --rm --network none --runtime runc built sh -c 'stat -c %u:%g /map /tmp/high; ls /old; cat /map'"
     ));
     let shown = shown.ok();
