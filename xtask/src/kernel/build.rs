@@ -105,7 +105,7 @@ pub(super) fn image(linux: Linux, flavour: Flavour, arch: Arch, own: &Own) -> Re
         let result = configure(&checkout, &config).context(DidNotBuild)?;
         let with_modules = with_modules && result.contains("\nCONFIG_MODULES=y");
         let label = format!(
-            "Building the {} kernel on Linux {linux} (about 30 CPU-minutes the first time)",
+            "Building the {} kernel on Linux {linux} (about 35 CPU-minutes the first time)",
             arch.qualify(flavour.name())
         );
         let image = arch.kernel_image();

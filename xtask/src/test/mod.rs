@@ -29,7 +29,7 @@ use self::suite::Suite;
 pub(crate) use self::tally::Tally;
 use self::tier::Tier;
 use crate::arch::Arch;
-use crate::heartbeat::{self, Work};
+use crate::heartbeat;
 use crate::kernel::Kernel;
 use crate::kernel::build::Own;
 use crate::setup::{self, Need};
@@ -41,11 +41,11 @@ use crate::vm::{Engines, rootfs};
                         cargo xtask test guard::overlap --kernel debian-6.1"
 )]
 pub(crate) struct Args {
-    /// Add the patched kernel, the slow tests, the cluster, and further kernels and engines of Debian's
+    /// Add the patched kernel, the slow tests, the cluster, and further kernels of Debian's
     #[arg(long)]
     full: bool,
 
-    /// Add all that --full does, and what takes hours: KASAN, the long-term base, arm64, the kernel's package
+    /// Add all that --full does, and what takes hours: KASAN, the long-term base, arm64, current engines, the kernel's package
     #[arg(long)]
     release: bool,
 
@@ -81,7 +81,6 @@ impl Args {
 
 pub(crate) fn run(args: &Args) -> Result<ExitCode> {
     let start = Instant::now();
-    let _work = Work::start("Testing");
     let tally = match args.filter.as_deref() {
         Some(filter) => run_some(filter, args)?,
         None => run_all(args)?,

@@ -9,9 +9,9 @@ pub(super) enum Tier {
     /// What most hosts use: Debian's kernels as they are. It builds no kernel.
     #[default]
     Default,
-    /// The patched kernel, the slow tests, the cluster, and further kernels and engines of Debian's.
+    /// The patched kernel, the slow tests, the cluster, and further kernels of Debian's.
     Full,
-    /// What takes hours: every further kernel build, arm64, the limits of scale, and repeats of slow tests.
+    /// What takes hours: every further kernel build, arm64, current engines, the limits of scale, and repeats of slow tests.
     Release,
 }
 
