@@ -8,9 +8,11 @@ use super::report::{KSFT_SKIP, Report, Verdict};
 use crate::test::Tally;
 
 /// Programs with a race, which fail now and then on any kernel. They alone get further tries.
-const FLAKY: [&str; 1] = [
+const FLAKY: [&str; 2] = [
     // It counts the namespaces before and after each test, while those of the test before are still dying.
     "namespaces/stress_test",
+    // It asks for a child's exit status as soon as the pidfd is readable, which can be before the child is reaped.
+    "pidfd/pidfd_autoreap_test",
 ];
 /// Skips a test whenever its child ends before its parent has opened the child's namespace, which is by chance.
 const SKIPS_BY_CHANCE: &str = "namespaces/ns_active_ref_test";
