@@ -24,8 +24,10 @@ pub(crate) fn run(on_a_cluster: bool) -> Result<()> {
     // One call of apt, and first, so that sudo asks while someone is still watching.
     setup::need(&[Need::EBPF, Need::DOWNLOADS, Need::QEMU, Need::MODULES])?;
     let programs = thread::scope(|scope| {
-        // If this fails, the guest that needs it tries again and reports it.
-        scope.spawn(|| Kernel::DEBIAN_LATEST.image(Arch::X86_64, &Own::default()));
+        if !on_a_cluster {
+            // If this fails, the guest that needs it tries again and reports it.
+            scope.spawn(|| Kernel::DEBIAN_LATEST.image(Arch::X86_64, &Own::default()));
+        }
         Programs::build(Profile::Dev, &[])
     })?;
     if on_a_cluster { cluster::run(&programs) } else { on_hosts(&programs) }?;

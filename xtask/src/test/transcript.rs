@@ -4,6 +4,9 @@ use std::io::{self, Write};
 
 use crate::heartbeat::{self, Work};
 
+/// What follows the name of a test that has just started.
+const STARTED: &str = " ... ";
+
 pub(super) struct Transcript<'a> {
     work: &'a Work,
     live: bool,
@@ -26,7 +29,9 @@ impl Write for Transcript<'_> {
         if self.live {
             io::stdout().write_all(bytes)?;
             heartbeat::shown();
-        } else if let Some(state) = state(&self.text()) {
+        } else if self.bytes.ends_with(STARTED.as_bytes())
+            && let Some(state) = state(&self.text())
+        {
             self.work.is_at(&state);
         }
         Ok(bytes.len())
@@ -40,7 +45,7 @@ impl Write for Transcript<'_> {
 /// How far Rust's test harness has come, if its `output` ends with the start of a test.
 fn state(output: &str) -> Option<String> {
     let (earlier, last) = output.rsplit_once('\n')?;
-    let test = last.strip_prefix("test ")?.strip_suffix(" ... ")?;
+    let test = last.strip_prefix("test ")?.strip_suffix(STARTED)?;
     let with = |verdict| earlier.lines().filter_map(move |line| line.strip_prefix("test ")?.strip_suffix(verdict));
     // A run that is cut short never prints what was held back, so this may be all that is told of a failure.
     let failures = String::from_iter(with(" ... FAILED").map(|name| format!("{name} failed, ")));
