@@ -35,15 +35,11 @@ pub(super) fn plan<'a>(
     let tally = listings.iter().map(|listing| listing.count_left_out(&boots, args.tier())).sum();
     for boot in boots {
         let native = Arc::clone(&native);
-        let programs = |boot: &Boot<'_>, native: &Snapshot| match boot.spec.arch {
-            arch if arch.is_foreign() => build(arch, [boot.suite]),
-            _ => Ok(native.programs.clone()),
-        };
         parts.push(Part {
             label: boot.label(),
             tier: boot.tier,
             stage: boot.stage(),
-            run: Box::new(move |live| boot.run(programs(&boot, &native), progress, live)),
+            run: Box::new(move |live| boot.run(native.programs_for(&boot), progress, live)),
         });
     }
     Ok(tally)
@@ -75,10 +71,16 @@ impl Snapshot {
         }
         Ok(Self { programs, _directory: directory })
     }
+
+    /// These, or for another machine a build of its own.
+    fn programs_for(&self, boot: &Boot<'_>) -> Result<Programs> {
+        let arch = boot.spec.arch;
+        if arch.is_foreign() { build(arch, [boot.suite]) } else { Ok(self.programs.clone()) }
+    }
 }
 
 /// The last tier whose guests boot, and the last whose slow tests run.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy)]
 struct Reach {
     guests: Tier,
     slow: Tier,

@@ -88,10 +88,9 @@ impl GuestSpec {
         if self.engines == Engines::Current {
             ensure!(self.has_debian(), "a guest with current engines needs `rootfs = \"debian\"`");
         }
-        let is_debians = matches!(self.kernel, Kernel::Debian(_));
         let is_native = !self.arch.is_foreign();
         let earliest = match self.kernel {
-            _ if is_debians && is_native && self.engines == Engines::Stable && !self.cluster => Tier::Default,
+            Kernel::Debian(_) if is_native && self.engines == Engines::Stable && !self.cluster => Tier::Default,
             Kernel::Debian(_) => Tier::Full,
             Kernel::Patched if is_native => Tier::Full,
             _ => Tier::Release,
