@@ -95,16 +95,16 @@ fn run_all(args: &Args) -> Result<Tally> {
     // All at once and first, so that sudo asks while someone is still watching.
     setup::need(Need::ALL)?;
     let progress = Progress::open(args.resume)?;
-    thread::scope(|scope| {
-        scope.spawn(|| build_ahead(args.tier()));
-        let mut parts = Vec::new();
-        let mut tally = checks::lint(&progress);
-        tally += host::run("", args.tier(), &progress, &mut parts);
-        tally += checks::plan(args.tier(), &progress, &mut parts);
-        tally += guests::plan(&suites, &|_| true, args, &progress, &mut parts)?;
-        tally += schedule::run(parts);
-        Ok(tally)
-    })
+    let tier = args.tier();
+    // Never joined, so that an error below ends the run at once, and the build with it.
+    thread::spawn(move || build_ahead(tier));
+    let mut parts = Vec::new();
+    let mut tally = checks::lint(&progress);
+    tally += host::run("", tier, &progress, &mut parts);
+    tally += checks::plan(tier, &progress, &mut parts);
+    tally += guests::plan(&suites, &|_| true, args, &progress, &mut parts)?;
+    tally += schedule::run(parts);
+    Ok(tally)
 }
 
 /// Builds what many guests wait for, on a core that would be idle. After a failure, each of them tries and reports it.
