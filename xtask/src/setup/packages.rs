@@ -17,15 +17,20 @@ const CONFLICT: &str = "apt cannot install these without removing or breaking an
 pub(super) fn install(packages: &BTreeSet<&str>, codename: &str) -> Result<()> {
     super::update_package_lists()?;
     let known = Command::new("apt-cache").arg("pkgnames").read()?;
-    let offered: BTreeSet<_> = known.lines().filter(|name| packages.contains(name)).collect();
-    let (qemu, others): (Vec<_>, Vec<_>) = offered.into_iter().partition(|name| name.starts_with("qemu-"));
-    // Where part of QEMU came from backports, only the backport of the rest fits beside it.
-    if !qemu.is_empty() && simulate(&qemu).is_err() {
-        install_backports(&qemu, codename)?;
-        run(&others)
-    } else {
-        run(&[qemu, others].concat())
+    let offered = Vec::from_iter(known.lines().filter(|name| packages.contains(name)));
+    if !has_backports()? || simulate(&offered).is_ok() {
+        return run(&offered);
     }
+    // Where a part of QEMU or a library came from backports, only the backport of the rest fits beside it.
+    // Those come last, since they bring newer libraries, which the others may not fit.
+    let (fitting, others): (Vec<_>, Vec<_>) = offered.into_iter().partition(|name| simulate(&[name]).is_ok());
+    run(&fitting)?;
+    install_backports(&others, codename)
+}
+
+fn has_backports() -> Result<bool> {
+    let versions = Command::new("dpkg-query").args(["--show", "--showformat=${Version}\n"]).read()?;
+    Ok(versions.contains("~bpo"))
 }
 
 fn install_backports(packages: &[&str], codename: &str) -> Result<()> {
