@@ -32,7 +32,6 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> Result<ExitCode> {
-    let _work = Work::start("Setting up");
     if args.check {
         let missing = Missing::among(Need::ALL, &Distribution::current());
         if !missing.is_empty() {
@@ -61,6 +60,7 @@ pub(crate) fn need(needs: &[Need]) -> Result<()> {
         "this task lacks:{}\n  help: install them and put them on PATH; on Debian the lab does that itself",
         missing().describe()
     );
+    let _work = Work::start("Setting up");
     // Another task may be installing the same.
     let _lock = cache::lock(&cache::root()?.join("setup.lock"))?;
     let wanted = missing();
