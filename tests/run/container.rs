@@ -1,10 +1,15 @@
 //! `--rootfs` and `--bind` as root, in any mode.
 
 use std::fs;
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use isons_tests::eventually;
+use nix::errno::Errno;
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 
 use crate::support::{Expect, FOREIGN, IDLE, Running, Scratch, run, sh};
 
@@ -47,6 +52,31 @@ fn a_foreign_tree_is_mapped_whole_and_a_users_directory_to_root() {
     assert_eq!(run(&format!("--rootfs {tree} --bind {home}:/work"), script).prints(), "0:0\n0:0");
     assert_eq!(tree.sh("stat -c %u:%g new").prints(), format!("{}:{}", FOREIGN + 5, FOREIGN + 6));
     assert_eq!(home.sh("stat -c %u:%g new").prints(), "1500:1600");
+}
+
+/// A process closes its descriptors early in `execve`, and gets its files in /proc back only later. Many descriptors
+/// widen that gap, and on one CPU its parent often runs within it.
+#[test]
+fn a_users_directory_is_mapped_however_long_the_holder_of_its_map_takes_to_start() {
+    const DESCRIPTORS: u64 = 100_000;
+    let (home, target) = (Scratch::private(), Scratch::new());
+    home.sh("chown 1500:1600 .").prints();
+    let mut command = run(&format!("--bind {home}:{target}"), &format!("stat -c %u:%g {target}"));
+    let slow_down = || {
+        setrlimit(Resource::RLIMIT_NOFILE, DESCRIPTORS, DESCRIPTORS)?;
+        for number in 1000..DESCRIPTORS {
+            // SAFETY: nothing owns a descriptor of this number.
+            Errno::result(unsafe { libc::dup2(2, number as i32) })?;
+        }
+        let mut first = CpuSet::new();
+        first.set(0)?;
+        Ok(sched_setaffinity(Pid::from_raw(0), &first)?)
+    };
+    // SAFETY: the closure makes only system calls.
+    unsafe { command.pre_exec(slow_down) };
+    for _ in 0..20 {
+        assert_eq!(command.prints(), "0:0");
+    }
 }
 
 #[test]

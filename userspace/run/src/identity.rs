@@ -127,7 +127,8 @@ fn write_map<K: IdKind>(child: Pid, map: &IdMap<K>) -> Result<()> {
     let kind = K::KIND;
     match fs::write(format!("/proc/{child}/{kind}_map"), map.kernel_text()?) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            Err(Error::MapRefused { kind, reason: Errno::EPERM.desc().into() })
+            let errno = Errno::try_from(error).unwrap_or(Errno::EPERM);
+            Err(Error::MapRefused { kind, reason: errno.desc().into() })
         }
         written => Ok(written.to(format_args!("write the {kind} map"))?),
     }

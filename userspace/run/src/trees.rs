@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -126,12 +127,16 @@ fn nested(space: &Space, owner: (u32, u32), count: u32) -> Result<UserNs> {
         space.join_as_root()?;
         // A copy of this process would leave its files in /proc to the host's root, and making it
         // dumpable would show our memory to the namespace's owner. So the holder is a new program.
-        let (input, _open) = std::io::pipe().to("make a pipe")?;
+        let (input, mut to_holder) = io::pipe().to("make a pipe")?;
+        let (mut from_holder, output) = io::pipe().to("make a pipe")?;
+        to_holder.write_all(&[0]).to("write to a pipe")?;
         let (holder, link) = Process::spawn(User::Classic, CloneFlags::empty(), |_| {
             process::close_others_on_exec()?;
-            Ok(Err(Command::new("/bin/cat").env_clear().stdin(input).exec()).to("run /bin/cat")?)
+            Ok(Err(Command::new("/bin/cat").env_clear().stdin(input).stdout(output).exec()).to("run /bin/cat")?)
         })?;
         link.receive()?;
+        // The link closes early in `execve`, while those files are still root's. The echo comes after it.
+        from_holder.read_exact(&mut [0]).to("wait for /bin/cat")?;
         identity::write_maps(holder.child().pid(), &maps)?;
         Ok(UserNs::of_process(holder.child().pid())?)
     })?;
